@@ -1,0 +1,1 @@
+"""Readers of recordings and of the tables that describe an array."""
