@@ -1,0 +1,59 @@
+"""Sparse direction-of-arrival and channel estimation in PyTorch.
+
+Names load on first use, so that the command line can answer without importing torch.
+"""
+
+from importlib import import_module
+from typing import TYPE_CHECKING, Any
+
+__version__ = "0.1.0"
+
+_ROOMS = {
+    "arrays": ["Array", "CoprimeArray", "NestedArray", "UCA", "ULA", "URA"],
+    "simulation": ["Scene", "simulate"],
+    "dictionaries": [
+        "Covariance",
+        "CovarianceDictionary",
+        "MatrixDictionary",
+        "SteeringDictionary",
+    ],
+    "penalties": [],
+    "estimates": ["Estimate"],
+    "solvers": [
+        "ALICE",
+        "ASPG",
+        "CEL0",
+        "FISTA",
+        "GroupMCP",
+        "IHT",
+        "ISTA",
+        "JLZA",
+        "LFBF",
+        "SlidingFrankWolfe",
+        "SlidingL0",
+        "estimate",
+    ],
+    "baselines": ["Bartlett", "Capon", "ESPRIT", "MUSIC", "OMP", "RootMUSIC", "SBL"],
+    "metrics": [],
+    "io": ["load", "save"],
+    "plots": [],
+}
+_HOMES = {name: room for room, names in _ROOMS.items() for name in names}
+
+__all__ = sorted(_HOMES)  # noqa: PLE0605
+
+if TYPE_CHECKING:
+    pass
+
+
+def __getattr__(name: str) -> Any:
+    if name in _ROOMS:
+        return import_module(f"{__name__}.{name}")
+    if name not in _HOMES:
+        raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
+    value = globals()[name] = getattr(import_module(f"{__name__}.{_HOMES[name]}"), name)
+    return value
+
+
+def __dir__() -> list[str]:
+    return sorted([*_HOMES, *_ROOMS])

@@ -1,0 +1,6 @@
+"""Geometry to steering vectors."""
+
+from torchdoa.arrays.array import Array
+from torchdoa.arrays.layouts import UCA, ULA, URA, CoprimeArray, NestedArray
+
+__all__ = ["UCA", "ULA", "URA", "Array", "CoprimeArray", "NestedArray"]

@@ -1,0 +1,123 @@
+"""An array of sensors at any positions."""
+
+import math
+
+import torch
+from torch import Tensor, nn
+
+from torchdoa._checks import MAX_SENSORS, Values, as_real, complex_dtype, integer, number
+from torchdoa.arrays._manifold import Manifold
+
+
+class Array(nn.Module):
+    """Isotropic sensors at known positions.
+
+    The sensor at p responds to a source in the direction u = (cos el cos az, cos el sin az, sin el)
+    with exp(+j 2 pi p.u / wavelength).
+
+    Args:
+        positions: ``(M,)`` along y, ``(M, 2)`` or ``(M, 3)``. A tensor that requires a gradient,
+            or an ``nn.Parameter``, is kept as it is and receives gradients from every solver.
+        wavelength: in the unit of the positions.
+    """
+
+    positions: Tensor
+
+    def __init__(self, positions: Values, wavelength: float = 1.0) -> None:
+        super().__init__()
+        self.wavelength = number(wavelength, "wavelength")
+        checked = as_real(positions, "positions")
+        if checked.ndim != 1 and (checked.ndim != 2 or checked.shape[1] not in (2, 3)):
+            transposed = checked.ndim == 2 and len(checked) in (1, 2, 3)
+            raise ValueError(
+                f"positions must have shape (M,), (M, 2) or (M, 3), not {tuple(checked.shape)}"
+                + (": they look transposed" if transposed else "")
+            )
+        integer(len(checked), "the number of sensors", least=2, most=MAX_SENSORS)
+        if isinstance(positions, nn.Parameter):
+            self.positions = positions
+        elif isinstance(positions, Tensor) and positions.requires_grad:
+            self.register_buffer("positions", positions)
+        else:
+            self.register_buffer("positions", checked.clone())
+
+    @property
+    def sensors(self) -> int:
+        """The number of sensors, M."""
+        return len(self.positions)
+
+    @property
+    def coordinates(self) -> Tensor:
+        """The positions as ``(M, 3)`` in wavelengths, in double precision."""
+        scaled = self.positions.double() / self.wavelength
+        if scaled.ndim == 1:
+            return nn.functional.pad(scaled[:, None], (1, 1))
+        return nn.functional.pad(scaled, (0, 3 - scaled.shape[1]))
+
+    @property
+    def aperture(self) -> float:
+        """Twice the distance from the centroid to the farthest sensor, in wavelengths."""
+        coordinates = self.coordinates.detach()
+        return 2 * float((coordinates - coordinates.mean(0)).norm(dim=1).max())
+
+    @property
+    def field_of_view(self) -> tuple[float, float]:
+        """The azimuths that the array tells apart: a half plane if it is a line seen from above."""
+        normal = flat_side(self.coordinates[:, :2], tolerance=0.02)
+        if normal is None:
+            return 0.0, 360.0
+        broadside = round(math.degrees(math.atan2(normal[1], normal[0])), 4)
+        broadside = 90 - (90 - broadside) % 180
+        return broadside - 90, broadside + 90
+
+    def steering(self, angles: Values, elevations: Values | None = None) -> Tensor:
+        """Return the responses ``(..., M, K)`` to sources at ``angles`` ``(..., K)``, in degrees.
+
+        The result is differentiable in the angles and the geometry, and has the precision of the
+        angles. Python numbers get torch's default precision.
+        """
+        device = self.positions.device
+        azimuth = torch.atleast_1d(as_real(angles, "angles", device=device))
+        elevation = None
+        if elevations is not None:
+            elevation = as_real(elevations, "elevations", device=device)
+            try:
+                azimuth, elevation = torch.broadcast_tensors(azimuth, elevation)
+            except RuntimeError:
+                raise ValueError(
+                    f"elevations of shape {tuple(elevation.shape)} do not match angles of shape "
+                    f"{tuple(azimuth.shape)}: give one elevation for each angle"
+                ) from None
+        return self._manifold().response(azimuth, elevation).to(complex_dtype(angles))
+
+    def _manifold(self) -> Manifold:
+        """Subclasses with another response override this, and nothing else."""
+        return Manifold(nn.functional.pad(2 * math.pi * self.coordinates, (0, 1)))
+
+    def extra_repr(self) -> str:
+        return f"sensors={self.sensors}, aperture={self.aperture:.3g} wavelengths"
+
+
+def flat_side(points: Tensor, tolerance: float) -> list[float] | None:
+    """Return the normal of a line (2-D points) or plane (3-D) through all points, if there is one.
+
+    Surveyed positions are never exactly flat, so points may stray by ``tolerance`` wavelengths, and
+    by no more than 2 % of their extent.
+    """
+    centred = (points - points.mean(0)).detach().cpu()
+    axes = torch.linalg.eigh(centred.T @ centred).eigenvectors
+    extents = (centred @ axes).abs().amax(0)
+    if extents[0] > min(tolerance, 0.02 * float(extents[-1])):
+        return None
+    return axes[:, 0].tolist()
+
+
+def uniform_spacing(array: Array) -> float | None:
+    """Return d if the array responds as an ideal line with sensor m at y = y0 + m d, else None."""
+    rates, mixing = array._manifold()
+    steps = rates.detach().diff(dim=0) / (2 * math.pi)
+    spacing = float(steps[:, 1].mean())
+    expected = steps.new_tensor([0, spacing, 0, 0])
+    if mixing is not None or spacing == 0 or (steps - expected).abs().max() > 1e-5 * abs(spacing):
+        return None
+    return spacing

@@ -1,0 +1,193 @@
+"""The points of a search, and which of them are neighbours."""
+
+from typing import Literal
+
+import numpy as np
+import torch
+from torch import Tensor, nn
+
+from torchdoa._checks import MAX_GRID_POINTS, Values, as_real, integer
+from torchdoa.arrays._manifold import unit_vectors
+from torchdoa.arrays.array import Array, flat_side
+
+Elevations = Values | Literal["auto"] | None
+
+_ROUND_STEPS = (5, 3, 2, 1, 0.5, 0.25, 0.2, 0.1, 0.05, 0.025, 0.02, 0.01, 0.005, 0.002, 0.001)
+
+
+class Grid(nn.Module):
+    """N points on a line, a circle or a sphere.
+
+    Attributes:
+        angles, elevations: ``(N,)``. In two dimensions the azimuth varies fastest.
+        twins: ``(N,)``, the first point with the same direction. Only those points have edges.
+        edges: ``(2, E)``, each pair of neighbours in both orders.
+        lines: ``(axes, 2, N)``, the point before and after along each axis; itself at an end.
+        start: the azimuth at which reported angles begin, on a grid that wraps; else None.
+    """
+
+    angles: Tensor
+    elevations: Tensor | None
+    twins: Tensor
+    edges: Tensor
+    lines: Tensor
+
+    def __init__(
+        self,
+        angles: Tensor,
+        elevations: Tensor | None = None,
+        *,
+        angular: bool = True,
+        join_ends: bool = False,
+        facing: list[float] | None = None,
+    ) -> None:
+        super().__init__()
+        self.angular = angular
+        azimuths = angles.detach().cpu().numpy()
+        heights = np.zeros(1) if elevations is None else elevations.detach().cpu().numpy()
+        self.limits = float(azimuths.min()), float(azimuths.max())
+        across, same_azimuth = _chain(azimuths, periodic=angular)
+        upward, same_height = _chain(heights, periodic=False)
+        last = same_azimuth[azimuths.argmax()]
+        self.start = self.limits[0] if angular and across[1, last] != last else None
+
+        index = np.arange(len(heights) * len(azimuths)).reshape(len(heights), -1)
+        twins = index[same_height][:, same_azimuth]
+        poles = np.abs(heights) == 90
+        twins[poles] = twins[poles, :1]
+        lines = [[twins[:, side] for side in across]]
+        pairs = [(twins, twins[:, across[1]])]
+        if elevations is not None:
+            lines.append([twins[side] for side in upward])
+            pairs += [(twins, twins[upward[1]][:, side]) for side in (*across, same_azimuth)]
+        if join_ends:
+            pairs.append((twins[:, azimuths.argmin()], twins[:, last]))
+        edges = np.concatenate([np.reshape(pair, (2, -1)) for pair in pairs], axis=1)
+
+        flat_angles = angles.repeat(len(heights))
+        flat_elevations = None if elevations is None else elevations.repeat_interleave(len(angles))
+        keep = np.ones(index.size, dtype=bool)
+        if facing is not None:
+            vectors = unit_vectors(flat_angles, flat_elevations).detach().cpu().numpy()
+            keep = vectors @ facing >= -1e-9
+        edges = edges[:, (edges[0] != edges[1]) & keep[edges].all(0)]
+        sides = np.reshape(lines, (len(lines), 2, -1))
+        sides = np.where(keep[sides], sides, twins.ravel())
+        renumbered = keep.cumsum() - 1
+        for name, points in [
+            ("twins", twins.ravel()[keep]),
+            ("edges", np.concatenate([edges, edges[::-1]], axis=1)),
+            ("lines", sides[..., keep]),
+        ]:
+            tensor = torch.from_numpy(renumbered[points]).to(angles.device)
+            self.register_buffer(name, tensor, persistent=False)
+        self.register_buffer("angles", flat_angles[keep])
+        self.register_buffer("elevations", None if flat_elevations is None else flat_elevations[keep])
+
+    def __len__(self) -> int:
+        return len(self.angles)
+
+    def difference(self, angles: Tensor, origin: Tensor) -> Tensor:
+        """Return angles - origin, the short way round."""
+        return (angles - origin + 180) % 360 - 180 if self.angular else angles - origin
+
+    def wrap(self, angles: Tensor) -> Tensor:
+        """Return angles in the turn that the grid covers."""
+        if self.start is None:
+            return angles
+        turned = (angles - self.start) % 360 + self.start
+        return torch.where(turned >= self.start + 360, turned - 360, turned)
+
+    def nearest(self, angles: Tensor, elevations: Tensor | None = None) -> Tensor:
+        """Return the index of the point closest to each direction."""
+        points = unit_vectors(self.angles, self.elevations).double()
+        return (unit_vectors(angles, elevations).detach().double() @ points.T).argmax(-1)
+
+    def extra_repr(self) -> str:
+        kind = "points" if self.elevations is None else "azimuth-elevation points"
+        return f"{len(self)} {kind}, {self.limits[0]:g} to {self.limits[1]:g}"
+
+
+def check_axis(values: Values, name: str, device: torch.device) -> Tensor:
+    """Return one axis of a grid as a double-precision tensor of its own."""
+    if hasattr(values, "__len__") and getattr(values, "ndim", 1):
+        integer(len(values), f"the length of {name}", most=MAX_GRID_POINTS)
+    axis = as_real(values, name, device=device)
+    if axis.ndim != 1:
+        raise ValueError(f"{name} must be a flat sequence of values, not shape {tuple(axis.shape)}")
+    return axis.detach().clone()
+
+
+def search_grid(array: Array, grid: Values | None, elevations: Elevations) -> Grid:
+    """Return the grid for an array, with defaults that cover its field of view.
+
+    Default steps put about eight points in a beamwidth (three in two dimensions), and are at most
+    1 degree (3 degrees).
+    """
+    device, planar = array.positions.device, elevations is not None
+    if array.aperture == 0:
+        raise ValueError("all sensors are at one point, which has no direction: check the positions")
+    wanted = np.degrees(1 / array.aperture) / (3 if planar else 8) * 1.2
+    step = next((s for s in _ROUND_STEPS if s <= min(wanted, 3 if planar else 1)), wanted)
+    low, high = array.field_of_view
+    lowest, facing = -90.0, None
+    if isinstance(elevations, str):
+        if elevations != "auto":
+            raise ValueError(f"elevations must be a sequence of degrees or 'auto': {elevations!r}")
+        lowest, facing = _visible_sky(array, half_plane=high - low < 360)
+        elevations = _steps(lowest, 90, step)
+    angles = check_axis(_steps(low, high, step) if grid is None else grid, "grid", device)
+    if elevations is None:
+        return Grid(angles, join_ends=_ends_meet(array, angles))
+    heights = check_axis(elevations, "elevations", device)
+    if heights.abs().max() > 90:
+        raise ValueError("elevations must lie in [-90, 90] degrees")
+    integer(len(angles) * len(heights), "azimuths x elevations", most=MAX_GRID_POINTS)
+    return Grid(angles, heights, facing=facing)
+
+
+def _steps(low: float, high: float, step: float) -> np.ndarray:
+    count = integer(round((high - low) / step), "the default grid's size", most=MAX_GRID_POINTS)
+    return np.linspace(low, high, count + 1)[: count + (high - low < 360)].round(9)
+
+
+def _visible_sky(array: Array, half_plane: bool) -> tuple[float, list[float] | None]:
+    """Return the lowest elevation to search, and the normal of a tilted plane to stay above."""
+    coordinates = array.coordinates.detach()
+    spread = torch.linalg.svdvals(coordinates - coordinates.mean(0))
+    if spread[1] <= 1e-3 * spread[0]:
+        raise ValueError(
+            "a line of sensors cannot tell azimuth from elevation: search the azimuth alone, or "
+            "use a planar or 3-D array"
+        )
+    normal = flat_side(coordinates, tolerance=0.1)
+    if normal is None or half_plane:
+        return -90.0, None
+    if abs(normal[2]) > 0.999:
+        return 0.0, None
+    return -90.0, [float(np.sign(normal[2])) * component for component in normal]
+
+
+def _ends_meet(array: Array, angles: Tensor) -> bool:
+    """Whether the two ends respond like neighbours, as -90 and 90 do at half-wavelength spacing."""
+    ordered = angles.unique()
+    if len(ordered) < 8:
+        return False
+    middle = len(ordered) // 2
+    with torch.no_grad():
+        atoms = nn.functional.normalize(array.steering(ordered[[0, -1, middle, middle + 1]]), dim=0)
+    ends, neighbours = (atoms[:, ::2].conj() * atoms[:, 1::2]).sum(0).abs()
+    return bool(ends >= max(float(neighbours), 0.9))
+
+
+def _chain(values: np.ndarray, periodic: bool) -> tuple[np.ndarray, np.ndarray]:
+    """Return the index before and after each value, ``(2, n)``, and its first equal, ``(n,)``."""
+    keys = ((values - values.min()).round(9) % 360) if periodic else values
+    ordered, first, rank = np.unique(keys, return_index=True, return_inverse=True)
+    gaps = np.diff(ordered, append=ordered[0] + 360 if periodic else np.inf)
+    # A gap much wider than those on both sides of it separates two sectors.
+    linked = gaps <= 2.5 * np.maximum(np.roll(gaps, 1), np.roll(gaps, -1))
+    linked[-1] &= periodic and len(ordered) > 2
+    after = np.where(linked, np.roll(first, -1), first)
+    before = np.where(np.roll(linked, 1), np.roll(first, 1), first)
+    return np.stack([before[rank], after[rank]]), first[rank]

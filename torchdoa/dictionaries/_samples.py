@@ -1,0 +1,186 @@
+"""Checked input, as snapshots or as a covariance, and its reduction to at most M columns."""
+
+import math
+from dataclasses import dataclass, replace
+from functools import cached_property
+
+import torch
+from torch import Tensor
+
+from torchdoa._checks import Values, as_tensor, complex_dtype, integer
+
+# Long captures are converted to double precision this many numbers at a time.
+_BLOCK = 2**17
+
+
+class Covariance:
+    """Marks ``(..., M, M)`` input as the covariance R = Y Y^H / L. Accepted wherever data is.
+
+    Args:
+        matrix: Hermitian, as a tensor or a NumPy array.
+        snapshots: L, if known. Detection tests use it, and ``lam`` then means what it does for
+            the snapshots themselves. Without it, ``lam`` refers to data with Y Y^H = R.
+    """
+
+    def __init__(self, matrix: Values, snapshots: int | None = None) -> None:
+        self.snapshots = None if snapshots is None else integer(snapshots, "snapshots")
+        self.matrix = as_tensor(matrix, "the covariance").to(complex_dtype(matrix))
+        values = self.matrix.detach()
+        if values.ndim < 2 or values.shape[-1] != values.shape[-2] or not values.shape[-1]:
+            raise ValueError(
+                f"a covariance must be square, (..., M, M), not {tuple(values.shape)}: "
+                "pass snapshots as they are, without Covariance"
+            )
+        if not values.isfinite().all():
+            raise ValueError("the covariance holds NaN or infinite values: remove or replace them")
+        # Loose enough for a matrix that was accumulated in single precision or printed as text.
+        slack = 1e-3 * values.abs().amax((-2, -1), keepdim=True)
+        if ((values - values.mH).abs() > slack).any():
+            raise ValueError("the covariance is not Hermitian: form it as Y @ Y.conj().T / L")
+        if (values.diagonal(0, -2, -1).real < -slack[..., 0]).any():
+            raise ValueError("the covariance has negative powers on its diagonal: check its sign")
+
+    def __repr__(self) -> str:
+        return f"Covariance(shape={tuple(self.matrix.shape)}, snapshots={self.snapshots})"
+
+
+Data = Values | Covariance
+
+
+@dataclass(frozen=True, eq=False)
+class Samples:
+    """A flat batch of B problems. Everything derived from it is in double precision."""
+
+    values: Tensor  # (B, M, L) snapshots, or (B, M, M) covariances
+    snapshots: int | None
+    is_covariance: bool
+    dtype: torch.dtype  # the complex type of results
+
+    def __len__(self) -> int:
+        return len(self.values)
+
+    def split(self, size: int) -> list["Samples"]:
+        if len(self) <= size:
+            return [self]
+        return [replace(self, values=part) for part in self.values.split(size)]
+
+    @property
+    def weight(self) -> int:
+        """The L in Y Y^H = L R."""
+        return self.snapshots or 1
+
+    @property
+    def nominal_snapshots(self) -> int:
+        """The L that statistical tests assume: a modest guess if a covariance came without it."""
+        return self.snapshots or max(100, 4 * self.values.shape[1])
+
+    @property
+    def is_reduced(self) -> bool:
+        return self.is_covariance or self.values.shape[2] > self.values.shape[1]
+
+    @cached_property
+    def gram(self) -> Tensor:
+        """Y Y^H, ``(B, M, M)``, in one pass over the data."""
+        if self.is_covariance:
+            matrix = self.values.to(torch.complex128)
+            return (matrix + matrix.mH) * (self.weight / 2)
+        _, sensors, snapshots = self.values.shape
+        width = min(snapshots, max(256, _BLOCK // sensors))
+        grams = []
+        for group in self.values.split(max(1, _BLOCK // (sensors * width))):
+            blocks = (block.to(torch.complex128) for block in group.split(width, dim=2))
+            first = next(blocks)
+            grams.append(sum((block @ block.mH for block in blocks), first @ first.mH))
+        return _finite(grams[0] if len(grams) == 1 else torch.cat(grams))
+
+    @cached_property
+    def energy(self) -> Tensor:
+        """The squared Frobenius norm of Y, ``(B,)``."""
+        if self.is_reduced:
+            return self.gram.diagonal(0, 1, 2).real.sum(1)
+        return _finite(squared_magnitude(self.factor).sum((1, 2)))
+
+    @cached_property
+    def factor(self) -> Tensor:
+        """F, ``(B, M, min(L, M))``, with F F^H = Y Y^H.
+
+        Row-sparse problems depend on Y only through Y Y^H, so F stands in for Y without loss
+        (Soubies et al. 2021, Proposition 1).
+        """
+        if not self.is_reduced:
+            return _finite(self.values.to(torch.complex128))
+        gram = self.gram.detach()
+        factor, failed = torch.linalg.cholesky_ex(gram)
+        singular = failed != 0
+        if singular.any():
+            eigenvalues, vectors = torch.linalg.eigh(gram[singular])
+            factor[singular] = vectors * eigenvalues.clamp(min=0).sqrt().unsqueeze(1)
+        if not self.gram.requires_grad:
+            return factor
+        # Neither factorisation has a derivative at a singular matrix. This term is zero, and its
+        # derivative dF solves dF F^H + F dF^H = d(Y Y^H) at any rank.
+        inverse = _pseudo_inverse(factor)
+        change = (self.gram - gram) @ inverse.mH
+        return factor + change - factor @ (inverse @ change) / 2
+
+    @cached_property
+    def eigenvalues(self) -> Tensor:
+        """The min(L, M) leading eigenvalues of Y Y^H, descending, ``(B, min(L, M))``."""
+        gram = self.gram if self.is_reduced else self.factor.mH @ self.factor
+        return torch.linalg.eigvalsh(gram).flip(1)[:, : self.nominal_snapshots].clamp(min=0)
+
+    def basis(self) -> Tensor | None:
+        """V^H, ``(B, M, L)``, with Y = F V^H, or None where F has the columns of the input."""
+        if self.is_covariance or not self.is_reduced:
+            return None
+        data = self.values.to(torch.complex128)
+        # The polar factor has orthonormal rows however ill-conditioned F is.
+        left, _, right = torch.linalg.svd((self.factor.mH @ data).detach(), full_matrices=False)
+        if not self.factor.requires_grad:
+            return left @ right
+        solved = _pseudo_inverse(self.factor) @ data
+        return left @ right + (solved - solved.detach())
+
+
+def check_data(data: Data, sensors: int) -> tuple[Samples, torch.Size]:
+    """Return ``data`` as a flat batch, and its batch shape. Values are checked on first use."""
+    if isinstance(data, Covariance):
+        values, snapshots, dtype = data.matrix, data.snapshots, data.matrix.dtype
+    else:
+        values, dtype = as_tensor(data, "data"), complex_dtype(data)
+        if values.ndim == 0:
+            raise ValueError(f"data must have shape (..., {sensors}, L), not be a single number")
+        values = values[:, None] if values.ndim == 1 else values
+        snapshots = values.shape[-1]
+    if 0 in values.shape[-2:]:
+        raise ValueError(f"the data is empty, {tuple(values.shape)}: give at least one snapshot")
+    if values.shape[-2] != sensors:
+        remedy = "check the array, and that sensors are the second-last axis"
+        if values.shape[-1] == sensors:
+            remedy = "it looks transposed, so swap its last two axes"
+        raise ValueError(
+            f"data of shape {tuple(values.shape)} has {values.shape[-2]} sensors, but the model "
+            f"has {sensors}: {remedy}"
+        )
+    shape = values.shape[:-2]
+    flat = values.reshape(math.prod(shape), *values.shape[-2:])
+    return Samples(flat, snapshots, isinstance(data, Covariance), dtype), shape
+
+
+def squared_magnitude(values: Tensor) -> Tensor:
+    """Return |values|^2, faster than through ``abs``."""
+    return values.real.square() + values.imag.square() if values.is_complex() else values.square()
+
+
+def _pseudo_inverse(factor: Tensor) -> Tensor:
+    # Below the square root of double precision, a factor of Y Y^H is rounding error.
+    return torch.linalg.pinv(factor, rtol=1e-7)
+
+
+def _finite(values: Tensor) -> Tensor:
+    if not values.detach().sum().isfinite():
+        raise ValueError(
+            "the data holds NaN or infinite samples, or ones too large to square: "
+            "remove or replace them"
+        )
+    return values

@@ -1,0 +1,80 @@
+"""What the dictionaries built on an array share."""
+
+import warnings
+
+import torch
+from torch import Tensor, nn
+
+from torchdoa._checks import Values
+from torchdoa.arrays import Array
+from torchdoa.arrays._manifold import unit_vectors
+from torchdoa.dictionaries._grid import Elevations, search_grid
+from torchdoa.dictionaries._samples import Data, Samples
+from torchdoa.dictionaries.dictionary import Dictionary
+
+
+class SpatialDictionary(Dictionary):
+    """A dictionary with one column for each direction of a grid."""
+
+    def __init__(self, array: Array, grid: Values | None, elevations: Elevations, rows: int) -> None:
+        super().__init__(search_grid(array, grid, elevations), array.sensors, rows)
+        self.array = array
+        self._warn_if_ambiguous()
+
+    @property
+    def elevations(self) -> Tensor | None:
+        """The elevation of each column, ``(N,)``, in a two-dimensional search."""
+        return self.points.elevations
+
+    def _columns(self) -> Tensor:
+        return self._columns_for(self.grid, self.elevations)
+
+    def _columns_at(self, index: Tensor, angles: Tensor, elevations: Tensor | None) -> Tensor:
+        return self._columns_for(angles, elevations)
+
+    def _columns_for(self, angles: Tensor, elevations: Tensor | None) -> Tensor:
+        elevations = None if elevations is None else elevations.double()
+        return self.array._manifold().response(angles.double(), elevations)
+
+    def _check(self, data: Data) -> tuple[Samples, torch.Size]:
+        samples, shape = super()._check(data)
+        if not samples.values.is_complex():
+            warnings.warn(
+                "the snapshots are real-valued, so each source also appears at its mirror image: "
+                "pass complex (IQ or analytic) samples",
+                stacklevel=5,
+            )
+        return samples, shape
+
+    @torch.no_grad()
+    def _warn_if_ambiguous(self) -> None:
+        """Warn if a probe direction matches a distant one, with a worse match in between."""
+        vectors = unit_vectors(self.grid, self.elevations)
+        steering = SpatialDictionary._columns_for(self, self.grid, self.elevations)
+        steering = nn.functional.normalize(steering, dim=0)
+        probes = torch.linspace(0, len(vectors) - 1, 23, device=vectors.device).long()
+        match = (steering[:, probes].mH @ steering).abs()
+        distance = (vectors[probes] @ vectors.T).clamp(-1, 1).acos().rad2deg()
+        here, there = self.points.edges
+        best_neighbour = torch.zeros_like(match).scatter_reduce(
+            1, here.expand(len(probes), -1), match[:, there], "amax"
+        )
+        # A lobe cut off by the edge of the grid is no second direction.
+        inside = (self.points.lines[:, 0] != self.points.twins).all(0)
+        inside &= (self.points.lines[:, 1] != self.points.twins).all(0)
+        alias = (match > 0.998) & (match >= best_neighbour) & (distance > 15) & inside
+        if alias.any():
+            probe, point = alias.nonzero()[0]
+            warnings.warn(
+                f"the array is ambiguous on this grid: it responds alike at azimuths "
+                f"{self.grid[probes[probe]]:g} and {self.grid[point]:g} (a grating lobe or a mirror "
+                "image), so a source may be reported at either. Narrow the grid, or space the "
+                "sensors at most half a wavelength apart",
+                stacklevel=4,
+            )
+
+
+def check_array(array: object) -> Array:
+    if not isinstance(array, Array):
+        raise ValueError(f"expected an array such as ULA(8), not {type(array).__name__}")
+    return array

@@ -1,0 +1,143 @@
+"""What all dictionaries share."""
+
+import math
+from itertools import chain
+from typing import Any
+
+import torch
+from torch import Tensor, nn
+
+from torchdoa._checks import MAX_DICTIONARY_ENTRIES, integer
+from torchdoa.dictionaries._grid import Grid
+from torchdoa.dictionaries._noise import noise_power
+from torchdoa.dictionaries._problem import Atoms, Problem, root
+from torchdoa.dictionaries._samples import Data, Samples, check_data, squared_magnitude
+
+
+class Dictionary(nn.Module):
+    """Turns data into the problem Y = A X + N, and X back into the data's units.
+
+    This is the base of the three dictionaries, for ``isinstance`` and type hints. Its underscored
+    methods are how solvers use one. The defaults here suit a Y made of snapshots.
+    """
+
+    normalize = True
+
+    def __init__(self, points: Grid, sensors: int, rows: int) -> None:
+        super().__init__()
+        integer(rows * len(points), "dictionary rows x grid points", most=MAX_DICTIONARY_ENTRIES)
+        self.points = points
+        self.sensors = sensors
+        self._cache: dict[Any, tuple[Any, Atoms]] = {}
+
+    @property
+    def grid(self) -> Tensor:
+        """The azimuth, or other label, of each column: ``(N,)``."""
+        return self.points.angles
+
+    @property
+    def max_sources(self) -> int:
+        """The most sources that this model can identify."""
+        return self.sensors - 1
+
+    def _columns(self) -> Tensor:
+        """Return A before normalisation, ``(D, N)`` in double precision."""
+        raise NotImplementedError
+
+    def _columns_at(self, index: Tensor, angles: Tensor, elevations: Tensor | None) -> Tensor:
+        """Return the columns ``(B, D, K)`` of peaks found near the grid points ``index``."""
+        raise NotImplementedError
+
+    def _observed(self, samples: Samples) -> Tensor:
+        """Return Y, ``(B, D, C)`` in double precision."""
+        return samples.factor
+
+    def _check(self, data: Data) -> tuple[Samples, torch.Size]:
+        return check_data(data, self.sensors)
+
+    def _problem(self, samples: Samples) -> Problem:
+        atoms = self._atoms(samples.dtype, samples.values.device)
+        observed = self._observed(samples)
+        energy = squared_magnitude(observed).sum((1, 2))
+        scale = torch.where(energy > 0, energy, 1).sqrt()
+        target = (observed / scale[:, None, None]).to(atoms.matrix.dtype)
+        return Problem(atoms, target, scale, samples)
+
+    def _spectrum(self, problem: Problem, x: Tensor) -> Tensor:
+        """Return the power ``(B, N)`` of each row of a packed X, in the data's units."""
+        unit = (problem.scale.square() / problem.samples.weight).to(x.dtype)
+        return x.square().sum(1) * (unit[:, None] / problem.atoms.gains.square())
+
+    def _amplitudes(self, spectrum: Tensor) -> Tensor:
+        """Return the quantity that adds up when neighbouring atoms share one source."""
+        return root(spectrum)
+
+    def _fit(self, samples: Samples, columns: Tensor) -> tuple[Tensor, Tensor]:
+        """Return the least-squares rows ``(B, K, C)`` of X on ``columns``, and their powers."""
+        rows = least_squares(columns, samples.factor)
+        return rows, squared_magnitude(rows).sum(2) / samples.weight
+
+    def _basis(self, samples: Samples) -> Tensor | None:
+        """Return what takes the C columns of X back to L snapshots, or None if C is L."""
+        return samples.basis()
+
+    def _width(self, samples: Samples) -> int:
+        """Return the number of columns that users see in X."""
+        return samples.values.shape[2]
+
+    def _pack(self, problem: Problem, coefficients: Tensor) -> Tensor:
+        """Take X in the data's units to the packed X of ``problem``."""
+        x, basis = coefficients.to(torch.complex128), self._basis(problem.samples)
+        x = x if basis is None else x @ basis.mH
+        x = x * (problem.atoms.gains[:, None] / problem.scale[:, None, None])
+        return problem.atoms.pack(x.to(problem.samples.dtype))
+
+    def _noise_correlation(self, samples: Samples) -> Tensor:
+        """Return the |a^H Y| ``(B,)`` that noise alone seldom reaches with any unit column a."""
+        snapshots = samples.nominal_snapshots
+        # |a^H N|^2 / sigma^2 is Gamma(L), and there are a few M independent directions.
+        tail = math.log(400 * self.sensors)
+        quantile = snapshots + math.sqrt(2 * snapshots * tail) + 0.5 * tail
+        return root(noise_power(samples) * (quantile * samples.weight / snapshots))
+
+    def _state(self) -> list[Tensor]:
+        return [t for t in chain(self.parameters(), self.buffers()) if t.is_floating_point()]
+
+    def _wants_gradient(self) -> bool:
+        return torch.is_grad_enabled() and any(t.requires_grad for t in self._state())
+
+    def _atoms(self, dtype: torch.dtype, device: torch.device) -> Atoms:
+        """Return the matrix, rebuilt only when a gradient is wanted or the geometry has changed."""
+        if device != self.grid.device:
+            raise ValueError(
+                f"the data is on {device} but the model is on {self.grid.device}: "
+                "move one of them with .to(device)"
+            )
+        if self._wants_gradient():
+            return self._build(dtype)
+        # Tensors made in inference mode cannot take part in autograd later, so it has its own slot.
+        slot = dtype, device, torch.is_inference_mode_enabled()
+        version = [t.detach().cpu().numpy().tobytes() for t in self._state()]
+        cached = self._cache.get(slot)
+        if cached is None or cached[0] != version:
+            cached = self._cache[slot] = version, self._build(dtype)
+        return cached[1]
+
+    def _build(self, dtype: torch.dtype) -> Atoms:
+        columns = self._columns()
+        norms = root(squared_magnitude(columns).sum(0))
+        gains = torch.where(norms > 0, norms, 1) if self.normalize else torch.ones_like(norms)
+        matrix = (columns / gains).to(dtype if columns.is_complex() else dtype.to_real())
+        return Atoms(matrix, gains.to(dtype.to_real()))
+
+    def __getstate__(self) -> dict[str, Any]:
+        return {**super().__getstate__(), "_cache": {}}
+
+
+def least_squares(columns: Tensor, observed: Tensor) -> Tensor:
+    """Return argmin |columns X - observed|, with a row of zeros for each column of zeros."""
+    gram = columns.mH @ columns
+    energies = gram.diagonal(0, 1, 2).real
+    # The ridge only matters for columns that coincide.
+    ridge = torch.where(energies > 0, 1e-12 * energies, 1)
+    return torch.linalg.solve(gram + ridge.diag_embed(), columns.mH @ observed)

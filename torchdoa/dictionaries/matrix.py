@@ -1,0 +1,56 @@
+"""Any linear model."""
+
+import torch
+from torch import Tensor
+
+from torchdoa._checks import MAX_DICTIONARY_ENTRIES, Values, as_tensor, integer
+from torchdoa.dictionaries._grid import Grid, check_axis
+from torchdoa.dictionaries.dictionary import Dictionary
+
+
+class MatrixDictionary(Dictionary):
+    """Y = A X + N for a given matrix, such as the pilots of a channel estimate.
+
+    Args:
+        matrix: A, ``(M, N)``, real or complex. Coefficients refer to it as given.
+        grid: a label for each column, such as its delay, reported as ``angles``. The default is
+            the column index.
+        normalize: scale the columns to unit norm in the objective.
+    """
+
+    parts: Tensor
+
+    def __init__(self, matrix: Values, grid: Values | None = None, *, normalize: bool = True) -> None:
+        checked = as_tensor(matrix, "matrix")
+        if checked.ndim != 2 or not checked.numel():
+            raise ValueError(f"matrix must have shape (M, N), not {tuple(checked.shape)}")
+        integer(checked.numel(), "the size of the matrix", most=MAX_DICTIONARY_ENTRIES)
+        if not checked.isfinite().all() or not checked.any():
+            raise ValueError("matrix must be finite and not all zero: check it for NaN or infinity")
+        rows, columns = checked.shape
+        labels = check_axis(range(columns) if grid is None else grid, "grid", checked.device)
+        if len(labels) != columns:
+            raise ValueError(f"grid has {len(labels)} labels for {columns} columns: give one each")
+        super().__init__(Grid(labels, angular=False), sensors=rows, rows=rows)
+        self.normalize = normalize
+        # Complex buffers do not survive .double() or .to(dtype).
+        checked = checked.to(torch.complex128)
+        self.register_buffer("parts", torch.stack([checked.real, checked.imag]))
+
+    @property
+    def matrix(self) -> Tensor:
+        """A as given, ``(M, N)`` complex128."""
+        return torch.complex(*self.parts.double())
+
+    @property
+    def max_sources(self) -> int:
+        return min(self.parts.shape[1:])
+
+    def _columns(self) -> Tensor:
+        return self.matrix
+
+    def _columns_at(self, index: Tensor, angles: Tensor, elevations: Tensor | None) -> Tensor:
+        return self.matrix.T[index].mT
+
+    def extra_repr(self) -> str:
+        return f"shape={tuple(self.parts.shape[1:])}, normalize={self.normalize}"

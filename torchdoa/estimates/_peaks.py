@@ -1,0 +1,107 @@
+"""The one place that reads directions from a spectrum."""
+
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from torchdoa.arrays._manifold import directions_of, unit_vectors
+from torchdoa.dictionaries._grid import Grid
+
+# Maxima this few points apart within one run of atoms are ripple on a single source.
+_RIPPLE = 3
+
+
+class Peaks(NamedTuple):
+    """The strongest peaks of each sample, strongest first. All are ``(B, K)``."""
+
+    found: Tensor  # False where a sample has fewer than K; the other fields are then filler
+    index: Tensor
+    angles: Tensor
+    elevations: Tensor | None
+
+
+def find_peaks(heights: Tensor, grid: Grid, wanted: Tensor | int, *, sparse: bool) -> Peaks:
+    """Return up to ``wanted`` peaks, a number or ``(B,)``, of non-negative ``heights`` ``(B, N)``.
+
+    In a sparse spectrum a peak is a run of adjacent atoms, ranked by its sum and placed at its
+    centroid; a long run is divided between its humps. In a smooth spectrum it is a local maximum,
+    ranked by its height and placed by a parabola.
+    """
+    level = heights.detach()
+    merged = torch.zeros_like(level).scatter_reduce(1, grid.twins.expand_as(level), level, "amax")
+    uphill = _highest_nearby(merged, grid, _RIPPLE if sparse else 1)
+    is_peak = (uphill == torch.arange(len(grid), device=level.device)) & (merged > 0)
+    count = is_peak.sum(1).clamp(max=wanted)  # type: ignore[arg-type]
+    width = int(count.max()) if len(count) else 0
+    found = torch.arange(width, device=level.device) < count[:, None]
+    if not sparse:
+        index = (merged * is_peak).topk(width).indices
+        return Peaks(found, index, *_vertices(heights, index, grid))
+
+    summit = uphill[:, grid.twins]
+    while not torch.equal(higher := uphill.gather(1, summit), summit):
+        summit = higher
+    index = (torch.zeros_like(level).scatter_add(1, summit, level) * is_peak).topk(width).indices
+    return Peaks(found, index, *_centroids(heights, summit, index, grid))
+
+
+def _highest_nearby(heights: Tensor, grid: Grid, hops: int) -> Tensor:
+    """Return the highest point within ``hops`` steps along non-zero points. Ties go to the first."""
+    order = heights.argsort(dim=1, descending=True, stable=True)
+    points = torch.arange(len(grid), dtype=torch.int32, device=heights.device)
+    # With the grid as the leading axis, each edge moves one contiguous row.
+    rank = torch.empty_like(order, dtype=torch.int32).scatter(1, order, points.expand_as(order)).T
+    best = rank = rank.contiguous()
+    here, there = grid.edges
+    for _ in range(hops):
+        offered = best[there]
+        best = best.scatter_reduce(0, here[:, None].expand_as(offered), offered, "amin")
+        best = torch.where(heights.T > 0, best, rank)
+    return order.gather(1, best.T.long())
+
+
+def _centroids(
+    heights: Tensor, summit: Tensor, index: Tensor, grid: Grid
+) -> tuple[Tensor, Tensor | None]:
+    """Average the directions in each peak, since sum x_n a(t_n) ~ (sum x_n) a(centroid)."""
+
+    def total(values: Tensor) -> Tensor:
+        return torch.zeros_like(values).scatter_add(1, summit, values).gather(1, index)
+
+    angles = grid.angles.double()
+    weights = heights.double()
+    if grid.elevations is not None:
+        vectors = unit_vectors(angles, grid.elevations.double())
+        means = torch.stack([total(weights * axis) for axis in vectors.T], dim=-1)
+        length = means.detach().norm(dim=-1, keepdim=True)
+        means = torch.where(length > 0, means / length.where(length > 0, 1), vectors[index])
+        azimuth, elevation = directions_of(means)
+        return angles[index] + grid.difference(azimuth, angles[index]), elevation
+    offsets = grid.difference(angles, angles[summit])
+    if grid.angular:
+        # A peak at one endfire of a line spills over to the other, half a turn away.
+        weights = weights * (offsets.abs() < 90)
+    mass = total(weights)
+    shift = total(weights * offsets) / torch.where(mass > 0, mass, 1)
+    # Half of a peak on an end of the grid is missing, which would drag its centroid inwards.
+    inside = (grid.lines[0][:, index] != index).all(0)
+    return angles[index] + shift * inside, None
+
+
+def _vertices(heights: Tensor, index: Tensor, grid: Grid) -> tuple[Tensor, Tensor | None]:
+    """Fit a parabola along each axis to 1 / height, which is exact near a null of MUSIC."""
+    placed = []
+    top = heights.gather(1, index).double()
+    for axis, sides in zip((grid.angles, grid.elevations), grid.lines, strict=False):
+        assert axis is not None
+        centre = axis.double()[index]
+        back, ahead = (grid.difference(axis.double()[side[index]], centre) for side in sides)
+        before, after = (heights.gather(1, side[index]).double() for side in sides)
+        usable = (back < 0) & (ahead > 0) & (before > 0) & (after > 0)
+        fall, rise = (top / torch.where(usable, side, 1) - 1 for side in (before, after))
+        curvature = fall * ahead - rise * back
+        usable = usable & (curvature > 0)
+        shift = (fall * ahead**2 - rise * back**2) / (2 * torch.where(usable, curvature, 1))
+        placed.append(centre + torch.where(usable, shift, 0))
+    return placed[0], placed[1] if len(placed) > 1 else None

@@ -1,0 +1,93 @@
+"""From what an estimator found in a flat batch to an ``Estimate``."""
+
+import math
+from dataclasses import replace
+from functools import partial
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from torchdoa.dictionaries import Dictionary
+from torchdoa.dictionaries._problem import Problem
+from torchdoa.dictionaries._samples import Samples
+from torchdoa.estimates._peaks import Peaks, find_peaks
+from torchdoa.estimates.estimate import Estimate, widen
+
+
+def from_coefficients(
+    dictionary: Dictionary, problem: Problem, x: Tensor, num_sources: int | None
+) -> Estimate:
+    """Report the packed solution ``x`` of an on-grid solver."""
+    spectrum = dictionary._spectrum(problem, x)
+    wanted = num_sources or dictionary.max_sources
+    peaks = find_peaks(dictionary._amplitudes(spectrum), dictionary.points, wanted, sparse=True)
+    estimate = from_peaks(dictionary, problem.samples, peaks, num_sources, spectrum=spectrum)
+    # Keeping the support alone holds the memory of a large batch down.
+    sample, atom = x.detach().abs().amax(1).nonzero(as_tuple=True)
+    units = (problem.scale[sample] / problem.atoms.gains[atom]).to(x.dtype)
+    rows = problem.atoms.unpack(x[sample, :, atom].T) * units[:, None]
+    builder = partial(_coefficients, dictionary, replace(problem.samples), sample, atom, rows)
+    return replace(estimate, _build_coefficients=builder)
+
+
+def from_peaks(
+    dictionary: Dictionary,
+    samples: Samples,
+    peaks: Peaks,
+    num_sources: int | None,
+    *,
+    spectrum: Tensor | None = None,
+    fit: tuple[Tensor, Tensor] | None = None,
+    **per_source: Tensor,
+) -> Estimate:
+    """Report sources in any order.
+
+    Args:
+        spectrum: by default, each power at its source's grid point.
+        fit: the rows of X ``(B, K, C)`` and their powers ``(B, K)``; by default, least squares.
+        per_source: further ``(B, K)`` fields of the estimate.
+    """
+    real, grid = samples.dtype.to_real(), dictionary.points
+    found = peaks.found & (samples.energy > 0)[:, None]
+    if fit is None:
+        columns = dictionary._columns_at(peaks.index, peaks.angles, peaks.elevations)
+        fit = dictionary._fit(samples, columns * found[:, None])
+    rows, powers = fit
+    if spectrum is None:
+        spectrum = powers.new_zeros(len(samples), len(grid))
+        spectrum = spectrum.scatter_add(1, peaks.index, powers * found)
+    # Rounding to single precision can carry an angle just short of a full turn onto it.
+    angles = grid.wrap(grid.wrap(peaks.angles).to(real))
+    per_source.update(angles=angles, powers=powers)
+    if peaks.elevations is not None:
+        per_source["elevations"] = peaks.elevations
+
+    count = found.sum(1)
+    width = num_sources or (int(count.max()) if len(count) else 0)
+    order = angles.detach().masked_fill(~found, math.inf).argsort(dim=1, stable=True)
+    fields: dict[str, Any] = {
+        name: widen(values.to(real).masked_fill(~found, math.nan).gather(1, order), width)
+        for name, values in per_source.items()
+    }
+    sample, source = found.nonzero(as_tuple=True)
+    support = sample, peaks.index[sample, source], rows[sample, source]
+    return Estimate(
+        count=count,
+        spectrum=spectrum.to(real),
+        grid=grid.angles.to(real, copy=True),
+        grid_elevations=None if grid.elevations is None else grid.elevations.to(real, copy=True),
+        # A fresh copy of the samples lets go of what was derived from them.
+        _build_coefficients=partial(_coefficients, dictionary, replace(samples), *support),
+        **fields,
+    )
+
+
+def _coefficients(
+    dictionary: Dictionary, samples: Samples, sample: Tensor, atom: Tensor, rows: Tensor
+) -> Tensor:
+    dtype = samples.dtype if rows.is_complex() else samples.dtype.to_real()
+    x = torch.zeros(len(samples), len(dictionary.grid), rows.shape[1], dtype=dtype, device=rows.device)
+    x = x.index_put((sample, atom), rows.to(dtype), accumulate=True)
+    basis = dictionary._basis(samples)
+    return x if basis is None else x @ basis.to(dtype)

@@ -1,0 +1,1 @@
+"""Fused CPU loops. They know arrays of numbers only, and are private to the solvers."""

@@ -1,0 +1,69 @@
+"""Small real matrix products on rows padded to whole vectors."""
+
+import numpy as np
+
+from torchdoa.kernels._lanes import VECTOR_BYTES, load, store, total, zero
+from torchdoa.kernels._runtime import routine
+
+
+def padded(size: int, dtype: np.dtype) -> int:
+    """Round a row length up to whole vectors."""
+    lanes = VECTOR_BYTES // dtype.itemsize
+    return -(-size // lanes) * lanes
+
+
+def aligned_zeros(shape: tuple[int, ...], dtype: np.dtype) -> np.ndarray:
+    """Return zeros that start on a cache line, so that no vector straddles two."""
+    size = int(np.prod(shape))
+    raw = np.zeros(size + VECTOR_BYTES, dtype)
+    offset = -raw.ctypes.data % VECTOR_BYTES // raw.itemsize
+    return raw[offset : offset + size].reshape(shape)
+
+
+@routine
+def multiply(out: np.ndarray, left: np.ndarray, right: np.ndarray, inner: int, width: int) -> None:
+    """Set out[:, :width] = left[:, :inner] @ right[:inner, :width], for whole-vector sizes."""
+    rows = left.shape[0]
+    # Several independent sums in flight hide the latency of each multiply-add.
+    for j in range(0, width, VECTOR_BYTES // out.itemsize):
+        i = 0
+        while i + 8 <= rows:
+            a = b = c = d = e = f = g = h = zero(out)
+            for k in range(inner):
+                vector = load(right, k, j)
+                a += vector * left[i, k]
+                b += vector * left[i + 1, k]
+                c += vector * left[i + 2, k]
+                d += vector * left[i + 3, k]
+                e += vector * left[i + 4, k]
+                f += vector * left[i + 5, k]
+                g += vector * left[i + 6, k]
+                h += vector * left[i + 7, k]
+            for offset, result in enumerate((a, b, c, d, e, f, g, h)):
+                store(out, i + offset, j, result)
+            i += 8
+        for row in range(i, rows):
+            a = b = c = d = zero(out)
+            for k in range(0, inner, 4):
+                a += load(right, k, j) * left[row, k]
+                b += load(right, k + 1, j) * left[row, k + 1]
+                c += load(right, k + 2, j) * left[row, k + 2]
+                d += load(right, k + 3, j) * left[row, k + 3]
+            store(out, row, j, (a + b) + (c + d))
+
+
+@routine
+def copy(out: np.ndarray, source: np.ndarray) -> None:
+    for row in range(out.shape[0]):
+        for j in range(0, out.shape[1], VECTOR_BYTES // out.itemsize):
+            store(out, row, j, load(source, row, j))
+
+
+@routine
+def squared_distance(left: np.ndarray, right: np.ndarray) -> float:
+    squares = zero(left)
+    for row in range(left.shape[0]):
+        for j in range(0, left.shape[1], VECTOR_BYTES // left.itemsize):
+            difference = load(left, row, j) - load(right, row, j)
+            squares += difference * difference
+    return total(squares)

@@ -1,0 +1,71 @@
+"""Compiling kernels, and spreading a batch over threads."""
+
+import logging
+from collections.abc import Callable
+from concurrent.futures import ThreadPoolExecutor
+from typing import Any
+
+import numba
+from numba.core import event
+
+_OPTIONS = {
+    "nogil": True,
+    "error_model": "numpy",
+    # Everything but the assumption of finite values: a hard threshold has an infinite gain.
+    "fastmath": {"contract", "reassoc", "nsz", "arcp"},
+    "no_cfunc_wrapper": True,
+}
+
+
+def kernel(function: Callable[..., Any]) -> Any:
+    """Compile an entry point on first use, and cache it on disk if any cache folder is writable."""
+    try:
+        return numba.njit(cache=True, **_OPTIONS)(function)
+    except RuntimeError:
+        return numba.njit(**_OPTIONS)(function)
+
+
+def routine(function: Callable[..., Any]) -> Any:
+    """Compile a function that only kernels call. It is cached as part of them."""
+    # It cannot allocate, which spares it the reference counting of every array it touches.
+    return numba.njit(no_cpython_wrapper=True, _nrt=False, **_OPTIONS)(function)
+
+
+def run_batch(function: Callable[..., None], batch: int, threads: int, *arguments: Any) -> None:
+    """Call ``function(start, stop, *arguments)`` on ranges that cover the batch.
+
+    Kernels release the GIL, so plain threads do. Unlike Numba's own pools they are safe after a
+    fork and when several callers run at once.
+    """
+    threads = min(threads, batch)
+    if threads <= 1:
+        function(0, batch, *arguments)
+        return
+    # Samples stop at different times, so threads take small ranges as they become free.
+    size = max(1, batch // (16 * threads))
+
+    def run(start: int) -> None:
+        function(start, min(start + size, batch), *arguments)
+
+    with ThreadPoolExecutor(threads) as pool:
+        list(pool.map(run, range(0, batch, size)))
+
+
+class _Announcer(event.Listener):
+    """Explains the pause while a kernel compiles. Loading one from the cache raises no event."""
+
+    def on_start(self, event: Any) -> None:
+        dispatcher = event.data["dispatcher"]
+        function = dispatcher.py_func
+        is_ours = function.__module__.startswith("torchdoa.kernels")
+        if is_ours and not dispatcher.targetoptions.get("no_cpython_wrapper"):
+            logging.getLogger("torchdoa").warning(
+                "torchdoa: compiling the %s kernel. This takes some seconds, once.",
+                function.__name__.replace("_", " "),
+            )
+
+    def on_end(self, event: Any) -> None:
+        pass
+
+
+event.register("numba:compile", _Announcer())

@@ -1,0 +1,105 @@
+"""The proximal-gradient step on both back ends."""
+
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from torchdoa.dictionaries._problem import Atoms, Problem, row_norms
+from torchdoa.solvers._loop import Progress
+
+# Gives the factor (B, N) on each row from the row norms (B, N) and the levels.
+Shrink = Callable[[Tensor, Tensor], Tensor]
+
+
+class Descent(NamedTuple):
+    """The state of an accelerated proximal-gradient run."""
+
+    x: Tensor  # (B, C P, N)
+    ahead: Tensor  # x, extrapolated
+    t: Tensor  # (B,), Nesterov's sequence
+    y: Tensor  # (B, C, P D)
+    levels: Tensor  # (B, 1) or (B, N), each sample's thresholds in the form that Shrink takes
+
+    @classmethod
+    def start(cls, x: Tensor, y: Tensor, levels: Tensor) -> "Descent":
+        return cls(x, x, x.new_ones(len(x)), y, levels)
+
+
+def proximal_step(
+    atoms: Atoms,
+    state: Descent,
+    step: Tensor,
+    shrink: Shrink,
+    *,
+    momentum: Tensor | None = None,
+    restart: bool = False,
+    tol: float = 0.0,
+) -> tuple[Descent, Tensor | None]:
+    """X+ = prox(Z + step A^H (Y - A Z)), then Z+ = X+ + momentum (t - 1) / t+ (X+ - X).
+
+    Also returns which samples have |X+ - X| <= tol |X+|. With ``restart``, t falls back to 1 when
+    the step opposes the momentum (O'Donoghue and Candes 2015).
+    """
+    moved = atoms.descend(state.ahead, atoms.residual(state.ahead, state.y), step)
+    norms = row_norms(moved)
+    factor = shrink(norms, state.levels)
+    x = moved * factor[:, None]
+
+    t, settled = state.t, None
+    if restart or tol > 0:
+        with torch.no_grad():
+            change = (x - state.x).flatten(1)
+            if tol > 0:
+                settled = change.norm(dim=1) <= tol * (norms * factor).norm(dim=1)
+            if restart:
+                t = t.masked_fill(torch.linalg.vecdot((state.ahead - x).flatten(1), change) > 0, 1)
+    if momentum is None:
+        return state._replace(x=x, ahead=x), settled
+    following = (1 + (1 + 4 * t * t).sqrt()) / 2
+    weight = momentum * (t - 1) / following
+    return state._replace(x=x, ahead=x.lerp(state.x, -weight[:, None, None]), t=following), settled
+
+
+def hard_factor(norms: Tensor, threshold: Tensor, learned: Tensor) -> Tensor:
+    """Return 1 for rows above the threshold and 0 for the rest.
+
+    A jump has no gradient in its position, so ``learned``, the trainable factor within the
+    threshold, gets that of a sigmoid. Gradients in the data stay exact.
+    """
+    kept = (norms > threshold).to(norms.dtype)
+    if not learned.requires_grad:
+        return kept
+    ratio = (norms / threshold).detach().nan_to_num(0.0).clamp(max=100)
+    smooth = torch.sigmoid(4 * (ratio * (learned.detach() / learned) - 1))
+    return kept + (smooth - smooth.detach())
+
+
+def to_numpy(*columns: Tensor) -> np.ndarray:
+    """Return schedules side by side, ``(layers, len(columns))``, in double precision."""
+    return torch.stack(torch.broadcast_tensors(*columns), dim=1).detach().double().numpy()
+
+
+def run_kernel(
+    name: str, problem: Problem, x: Tensor, levels: Tensor, limit: int, tol: float, *arguments: Any
+) -> tuple[Tensor, Progress]:
+    """Run a kernel of ``kernels.proximal`` from ``x``, which it overwrites."""
+    from torchdoa.kernels import _runtime, descent, proximal
+
+    atoms, size, x = problem.atoms, len(x), x.contiguous()
+    if "padded" not in atoms.derived:
+        atoms.derived["padded"] = descent.pad_operator(atoms.operator.numpy(), atoms.parts)
+    operator, adjoint = atoms.derived["padded"]
+    layout = atoms.parts, problem.y.shape[1], float(atoms.norms.max())
+    results = np.zeros(size, np.int64), np.zeros(size, bool)
+    inputs = problem.y.numpy(), x.numpy(), levels.double().contiguous().numpy()
+    batch = proximal.Batch(*inputs, *results, limit, tol)
+
+    def solve(start: int, stop: int) -> None:
+        workspace = descent.workspace(operator, adjoint, *layout)
+        getattr(proximal, name)(start, stop, workspace, batch, *arguments)
+
+    _runtime.run_batch(solve, size, torch.get_num_threads())
+    return x, Progress(*map(torch.from_numpy, results))
