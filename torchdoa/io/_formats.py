@@ -1,0 +1,138 @@
+"""From paths and a format name to the one array that they hold."""
+
+import warnings
+from collections.abc import Sequence
+from dataclasses import replace
+from pathlib import Path
+
+import numpy as np
+
+from torchdoa.io._audio import open_audio
+from torchdoa.io._columns import complex_columns, pair_columns
+from torchdoa.io._guards import Refusal, file_size, reading
+from torchdoa.io._hdf5 import hdf5_variables
+from torchdoa.io._matlab import mat_variables
+from torchdoa.io._numpy import npy_variables, npz_variables
+from torchdoa.io._raw import RAW_FORMATS, open_raw
+from torchdoa.io._sigmf import open_sigmf
+from torchdoa.io._stored import Stored, choose, in_memory
+from torchdoa.io._table import read_table
+
+CONTAINERS = {
+    "npy": npy_variables,
+    "npz": npz_variables,
+    "mat": mat_variables,
+    "hdf5": hdf5_variables,
+}
+_FORMATS = (*CONTAINERS, "sigmf", "wav", "flac", "csv", *RAW_FORMATS)
+_ALIASES = {
+    "hdf5": "h5 hdf",
+    "sigmf": "sigmf-meta sigmf-data sigmf.gz sigmf.xz sigmf.zip",
+    "csv": "tsv txt",
+    "cf32": "fc32 cfile",
+    "cf64": "fc64",
+    "ci16": "cs16 sc16",
+    "ci8": "cs8 sc8",
+}
+_BY_NAME = {alias: name for name in _FORMATS for alias in (name, *_ALIASES.get(name, "").split())}
+
+
+def format_of(path: Path) -> str | None:
+    """Return the format that the file's extension stands for."""
+    name = path.name.lower()
+    return next((format for alias, format in _BY_NAME.items() if name.endswith(f".{alias}")), None)
+
+
+def open_file(
+    path: Path,
+    format: str | None,
+    variable: str | None,
+    *,
+    channels: int | None = None,
+    sensor_axis: int | None = None,
+) -> Stored:
+    """Open one file, which is expected to have ``channels`` channels if that is known."""
+    file_size(path)
+    name, colon, count = (format or format_of(path) or "").lower().partition(":")
+    if name not in _BY_NAME:
+        cause = f"{format!r} is not a format" if format else "its extension names no format"
+        raise Refusal(f"{cause}; give --format, one of {', '.join(_FORMATS)}")
+    name = _BY_NAME[name]
+    if colon and not (name in RAW_FORMATS and count.isdecimal() and int(count)):
+        raise Refusal(f"--format {format} is not a raw format and a channel count, such as cf32:4")
+    if variable is not None and name not in ("npz", "mat", "hdf5"):
+        raise Refusal(f"a {name} file has no variables; leave out --variable")
+
+    if name in CONTAINERS:
+        stored = choose(CONTAINERS[name](path), variable, "choose one with --variable")
+    elif name in RAW_FORMATS:
+        channels = int(count) if colon else channels
+        if channels is None:
+            raise Refusal(
+                f"a raw file does not say how many channels it has; give --format {name}:N"
+            )
+        stored = open_raw(path, name, channels)
+    elif name == "csv":
+        stored = _open_table(path, channels, sensor_axis)
+    else:
+        stored = open_sigmf(path) if name == "sigmf" else open_audio(path)
+    if not stored.size:
+        raise Refusal(f"it holds no samples: its shape is {stored.shape}")
+    return stored
+
+
+def _open_table(path: Path, channels: int | None, sensor_axis: int | None) -> Stored:
+    table = read_table(path)
+    if table.numbered and len(table.lines) > 2:
+        table = table.without(0)
+    table.require_filled()
+    values, named = complex_columns(table)
+    rows, columns = values.shape
+    if (
+        not named
+        and np.isrealobj(values)
+        and columns / 2 == channels
+        and sensor_axis not in (0, -2)
+    ):
+        if rows == channels and sensor_axis is None:
+            raise Refusal(
+                "it may hold I and Q columns or one real row per sensor; "
+                "give --sensor-axis 1 for the first or --sensor-axis 0 for the second"
+            )
+        values, named = pair_columns(values, path), True
+    by_column = named and values.shape[1] > 1 and channels in (None, values.shape[1])
+    return replace(in_memory(values), sensor_axis=1 if by_column else None)
+
+
+def open_channels(paths: Sequence[Path], format: str | None, variable: str | None) -> Stored:
+    """Join files of one channel each into (channels, snapshots)."""
+    files = []
+    for path in paths:
+        with reading(path):
+            file = open_file(path, format, variable, channels=1)
+            if file.size != max(file.shape):
+                raise Refusal(
+                    f"its shape is {file.shape}, but each of several files is one channel"
+                )
+            files.append(file)
+            if len({item.sample_rate for item in files} - {None}) > 1:
+                raise Refusal("its sample rate differs from that of the files before it")
+            if len({item.frequency for item in files} - {None}) > 1:
+                raise Refusal("its frequency differs from that of the files before it")
+    shortest, longest = min(file.size for file in files), max(file.size for file in files)
+    if shortest != longest:
+        # The file sinks of a flow graph start together but stop a buffer or so apart.
+        warnings.warn(
+            f"the channel files have {shortest:,} to {longest:,} samples: "
+            f"reading the first {shortest:,} of each",
+            stacklevel=3,
+        )
+
+    def fetch(axis: int, start: int, stop: int) -> np.ndarray:
+        rows = []
+        for path, file in zip(paths, files, strict=True):
+            with reading(path):
+                rows.append(file.fetch(file.shape.index(file.size), start, stop).reshape(-1))
+        return np.stack(rows)
+
+    return replace(files[0], shape=(len(files), shortest), fetch=fetch, sensor_axis=0)

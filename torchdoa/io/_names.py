@@ -1,0 +1,60 @@
+"""What the name of a column says: its role, its unit and the sensor that it belongs to."""
+
+import math
+import re
+from typing import NamedTuple
+
+# The first role with a word in the name wins: "gain_real" is a real part, "phase angle" a phase.
+_ROLES = {
+    "time": "time timestamp date datetime",
+    "real": "re real i inphase",
+    "imag": "im imag imaginary q quadrature",
+    "x": "x east easting xpos posx",
+    "y": "y north northing ypos posy",
+    "z": "z up height zpos posz",
+    "phase": "phase ph pha arg",
+    "elevation": "elevation el elev",
+    "angle": "angle angles azimuth az theta phi bearing doa aoa",
+    "polar": "r radius rho range lat latitude lon long longitude",
+    "magnitude": "magnitude mag amplitude amp ampl abs gain gains db",
+}
+_ROLE_WORDS = {role: set(words.split()) for role, words in _ROLES.items()}
+_SENSOR_WORDS = {"sensor", "element", "antenna", "ant", "mic", "microphone", "channel", "ch", "rx"}
+_INDEX_WORDS = {"index", "idx", "id", "no", "nr", "n", "num", "number", "name", "label", "row"}
+_TIME_NAMES = (["t"], ["t", "s"], ["sample"], ["snapshot"], ["sample", "index"])
+METRES = {"mm": 1e-3, "cm": 1e-2, "km": 1e3, "inch": 0.0254, "inches": 0.0254, "ft": 0.3048}
+METRES |= {"millimetres": 1e-3, "millimeters": 1e-3, "centimetres": 1e-2, "centimeters": 1e-2}
+DEGREES = dict.fromkeys(("deg", "degree", "degrees"), 1.0)
+DEGREES |= dict.fromkeys(("rad", "radian", "radians"), 180 / math.pi)
+UNITS = {*METRES, *DEGREES, "db", "m", "s", "metres", "meters"}
+
+
+class Name(NamedTuple):
+    text: str = ""
+    role: str | None = None
+    unit: str | None = None
+    # What is left without the role and the unit, such as ("ch", 3).
+    owner: tuple[str | int, ...] = ()
+
+
+def _names_an_index(text: str, words: list[str]) -> bool:
+    # "Unnamed: 0" is what pandas calls an index that it has read back.
+    if text == "#" or words[:1] == ["unnamed"]:
+        return True
+    return bool(words) and set(words) <= _SENSOR_WORDS | _INDEX_WORDS
+
+
+def parse_name(text: str) -> Name:
+    spaced = re.sub(r"(?<=[a-z]{2})(?=[A-Z])", " ", text[:200]).lower().replace("°", " deg ")
+    spaced = re.sub(r"[(\[]in[)\]]|_in$", " inch", re.sub("in[-_ ]phase", "inphase", spaced))
+    words = re.findall(r"[^\W\d_]+|\d+", spaced)
+    unit = next((word for word in reversed(words) if word in UNITS), None)
+    role = next((role for role, known in _ROLE_WORDS.items() if known.intersection(words)), None)
+    if words in _TIME_NAMES:
+        role = "time"
+    elif role is None and _names_an_index(text, words):
+        role = "index"
+    elif role is None and len(words) == 2 and words[0] in _SENSOR_WORDS and words[1].isdecimal():
+        role = "sensor"
+    rest = [word for word in words if word != unit and word not in _ROLE_WORDS.get(role or "", ())]
+    return Name(text, role, unit, tuple(int(word) if word.isdecimal() else word for word in rest))

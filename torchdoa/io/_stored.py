@@ -1,0 +1,152 @@
+"""What every format gives: arrays that are described at once and fetched in slices."""
+
+import math
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass, replace
+from pathlib import Path
+
+import numpy as np
+
+from torchdoa.io._guards import Refusal
+
+COMPLEX_FIELDS = (("real", "imag"), ("re", "im"), ("r", "i"), ("i", "q"), ("real", "imaginary"))
+
+
+@dataclass(frozen=True)
+class Stored:
+    """An array in a file. ``fetch(axis, start, stop)`` returns a slice along one axis."""
+
+    shape: tuple[int, ...]
+    fetch: Callable[[int, int, int], np.ndarray]
+    sensor_axis: int | None = None
+    sample_rate: float | None = None
+    frequency: float | None = None
+
+    @property
+    def size(self) -> int:
+        return math.prod(self.shape)
+
+    def load(self) -> np.ndarray:
+        return self.fetch(0, 0, self.shape[0])
+
+    def transposed(self) -> "Stored":
+        """Reverse the axes, as column-major storage requires."""
+        last = len(self.shape) - 1
+        return Stored(self.shape[::-1], lambda axis, *span: self.fetch(last - axis, *span).T)
+
+
+# Opening is put off until a variable is chosen, so that a fault in another one does no harm.
+@dataclass(frozen=True)
+class Variable:
+    """A named array of numbers in a file that may hold several."""
+
+    shape: tuple[int, ...]
+    open: Callable[[], Stored]
+
+
+def along(axis: int, start: int, stop: int) -> tuple[slice, ...]:
+    """Return the index of ``start:stop`` on ``axis``."""
+    return (slice(None),) * axis + (slice(start, stop),)
+
+
+def in_memory(array: np.ndarray) -> Stored:
+    array = np.atleast_1d(join_parts(array))
+    return Stored(array.shape, lambda *span: array[along(*span)].copy())
+
+
+def on_disk(path: Path, offset: int, shape: tuple[int, ...], dtype: np.dtype) -> Stored:
+    """Describe a row-major array at ``offset``.
+
+    It is read and not mapped, because mapped pages stay resident and a file that shrinks under
+    a map kills the process.
+    """
+
+    def fetch(axis: int, start: int, stop: int) -> np.ndarray:
+        values = np.empty((*shape[:axis], stop - start, *shape[axis + 1 :]), dtype)
+        step = math.prod(shape[axis + 1 :]) * dtype.itemsize
+        runs = 1 if values.shape == shape else math.prod(shape[:axis])
+        with path.open("rb") as file:
+            for index, run in enumerate(values.reshape(-1).view(np.uint8).reshape(runs, -1)):
+                file.seek(offset + (index * shape[axis] + start) * step)
+                if file.readinto(run.data) != run.size:
+                    raise Refusal("the file was truncated while it was being read")
+        return join_parts(values)
+
+    return Stored(shape, fetch)
+
+
+def _part_names(dtype: np.dtype) -> tuple[str, str] | None:
+    """Return the fields of a record type that hold a real and an imaginary part."""
+    names = {name.lower(): name for name in dtype.names or () if dtype[name].kind in "iuf"}
+    pairs = (pair for pair in COMPLEX_FIELDS if set(pair) == set(names))
+    return next(((names[real], names[imag]) for real, imag in pairs), None)
+
+
+def holds_numbers(dtype: np.dtype) -> bool:
+    return dtype.kind in "iufc" or _part_names(dtype) is not None
+
+
+def join_parts(values: np.ndarray) -> np.ndarray:
+    """Turn records of real and imaginary parts into complex numbers."""
+    names = _part_names(values.dtype)
+    if names is None:
+        return values
+    real, imag = (as_samples(values[name]) for name in names)
+    joined = real.astype(np.result_type(real, np.complex64))
+    joined.imag = imag
+    return joined
+
+
+def as_samples(values: np.ndarray) -> np.ndarray:
+    """Return single or double precision in native byte order. Integers become single."""
+    kind, size = values.dtype.kind, values.dtype.itemsize
+    if kind == "c":
+        return np.ascontiguousarray(values, np.complex64 if size == 8 else np.complex128)
+    return np.ascontiguousarray(values, np.float64 if kind == "f" and size > 4 else np.float32)
+
+
+def positive(value: object) -> float | None:
+    """Return metadata as a positive number, or ``None`` if it is anything else."""
+    number = np.asarray(value)
+    if number.size != 1 or number.dtype.kind not in "iuf":
+        return None
+    return float(number.item()) if 0 < number.item() < math.inf else None
+
+
+def with_metadata(stored: Stored, lookup: Callable[[str], object]) -> Stored:
+    """Fill in the sample rate and frequency from values with the customary names."""
+
+    def first(*names: str) -> float | None:
+        return next(filter(None, (positive(lookup(name)) for name in names)), None)
+
+    return replace(
+        stored,
+        sample_rate=stored.sample_rate or first("sample_rate", "fs", "Fs"),
+        frequency=stored.frequency or first("frequency", "center_frequency"),
+    )
+
+
+def choose(variables: Mapping[str, Variable], name: str | None, remedy: str) -> Stored:
+    """Open the variable called ``name``, or else the only one that is not a scalar."""
+    arrays = {key: item for key, item in variables.items() if math.prod(item.shape) > 1}
+    listing = ", ".join(f"{key!r} {item.shape}" for key, item in list(arrays.items())[:8])
+    listing += ", ..." if len(arrays) > 8 else ""
+    if name is not None:
+        chosen = variables.get(name) or variables.get(name.lstrip("/"))
+        if chosen is None:
+            raise Refusal(f"it has no array of numbers {name!r}; {remedy} ({listing or 'none'})")
+    elif len(arrays) == 1:
+        (chosen,) = arrays.values()
+    elif arrays:
+        raise Refusal(f"it holds several arrays ({listing}); {remedy}")
+    else:
+        raise Refusal(
+            "it holds no array of numbers; text, cells, sparse matrices, pickled objects "
+            "and links to other files are not read"
+        )
+
+    def scalar(key: str) -> np.ndarray | None:
+        found = key in variables and math.prod(variables[key].shape) == 1
+        return variables[key].open().load() if found else None
+
+    return with_metadata(chosen.open(), scalar)
