@@ -1,5 +1,6 @@
 """The points of a search, and which of them are neighbours."""
 
+from collections.abc import Sized
 from typing import Literal
 
 import numpy as np
@@ -20,6 +21,8 @@ class Grid(nn.Module):
 
     Attributes:
         angles, elevations: ``(N,)``. In two dimensions the azimuth varies fastest.
+        axes: the azimuths and the elevations (or None) whose pairs make the grid, in NumPy.
+        facing: the normal of a tilted plane below which pairs were left out, or None.
         twins: ``(N,)``, the first point with the same direction. Only those points have edges.
         edges: ``(2, E)``, each pair of neighbours in both orders.
         lines: ``(axes, 2, N)``, the point before and after along each axis; itself at an end.
@@ -42,9 +45,10 @@ class Grid(nn.Module):
         facing: list[float] | None = None,
     ) -> None:
         super().__init__()
-        self.angular = angular
+        self.angular, self.facing = angular, facing
         azimuths = angles.detach().cpu().numpy()
         heights = np.zeros(1) if elevations is None else elevations.detach().cpu().numpy()
+        self.axes = azimuths, None if elevations is None else heights
         self.limits = float(azimuths.min()), float(azimuths.max())
         across, same_azimuth = _chain(azimuths, periodic=angular)
         upward, same_height = _chain(heights, periodic=False)
@@ -82,7 +86,9 @@ class Grid(nn.Module):
             tensor = torch.from_numpy(renumbered[points]).to(angles.device)
             self.register_buffer(name, tensor, persistent=False)
         self.register_buffer("angles", flat_angles[keep])
-        self.register_buffer("elevations", None if flat_elevations is None else flat_elevations[keep])
+        self.register_buffer(
+            "elevations", None if flat_elevations is None else flat_elevations[keep]
+        )
 
     def __len__(self) -> int:
         return len(self.angles)
@@ -110,7 +116,7 @@ class Grid(nn.Module):
 
 def check_axis(values: Values, name: str, device: torch.device) -> Tensor:
     """Return one axis of a grid as a double-precision tensor of its own."""
-    if hasattr(values, "__len__") and getattr(values, "ndim", 1):
+    if isinstance(values, Sized) and getattr(values, "ndim", None) != 0:
         integer(len(values), f"the length of {name}", most=MAX_GRID_POINTS)
     axis = as_real(values, name, device=device)
     if axis.ndim != 1:
@@ -126,7 +132,9 @@ def search_grid(array: Array, grid: Values | None, elevations: Elevations) -> Gr
     """
     device, planar = array.positions.device, elevations is not None
     if array.aperture == 0:
-        raise ValueError("all sensors are at one point, which has no direction: check the positions")
+        raise ValueError(
+            "all sensors are at one point, which has no direction: check the positions"
+        )
     wanted = np.degrees(1 / array.aperture) / (3 if planar else 8) * 1.2
     step = next((s for s in _ROUND_STEPS if s <= min(wanted, 3 if planar else 1)), wanted)
     low, high = array.field_of_view

@@ -75,10 +75,11 @@ class Atoms:
         batch, columns, _ = residual.shape
         return (residual @ self.operator.T).view(batch, columns * self.parts, len(self.gains))
 
-    def descend(self, x: Tensor, residual: Tensor, step: Tensor) -> Tensor:
+    def descend(self, x: Tensor, residual: Tensor, step: Tensor, out: Tensor | None) -> Tensor:
         """Return X + step A^H R."""
-        columns = x.reshape(-1, len(self.operator))
-        return torch.addmm(columns, (step * residual).flatten(0, 1), self.operator.T).view(x.shape)
+        shape, pull = (-1, len(self.operator)), (step * residual).flatten(0, 1)
+        out = None if out is None else out.view(shape)
+        return torch.addmm(x.reshape(shape), pull, self.operator.T, out=out).view(x.shape)
 
 
 @dataclass(frozen=True, eq=False)

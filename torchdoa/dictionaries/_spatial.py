@@ -16,7 +16,9 @@ from torchdoa.dictionaries.dictionary import Dictionary
 class SpatialDictionary(Dictionary):
     """A dictionary with one column for each direction of a grid."""
 
-    def __init__(self, array: Array, grid: Values | None, elevations: Elevations, rows: int) -> None:
+    def __init__(
+        self, array: Array, grid: Values | None, elevations: Elevations, rows: int
+    ) -> None:
         super().__init__(search_grid(array, grid, elevations), array.sensors, rows)
         self.array = array
         self._warn_if_ambiguous()
@@ -67,9 +69,9 @@ class SpatialDictionary(Dictionary):
             probe, point = alias.nonzero()[0]
             warnings.warn(
                 f"the array is ambiguous on this grid: it responds alike at azimuths "
-                f"{self.grid[probes[probe]]:g} and {self.grid[point]:g} (a grating lobe or a mirror "
-                "image), so a source may be reported at either. Narrow the grid, or space the "
-                "sensors at most half a wavelength apart",
+                f"{self.grid[probes[probe]]:g} and {self.grid[point]:g} (a grating lobe or a "
+                "mirror image), so a source may be reported at either. Narrow the grid, or space "
+                "the sensors at most half a wavelength apart",
                 stacklevel=4,
             )
 

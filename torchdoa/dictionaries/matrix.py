@@ -20,7 +20,9 @@ class MatrixDictionary(Dictionary):
 
     parts: Tensor
 
-    def __init__(self, matrix: Values, grid: Values | None = None, *, normalize: bool = True) -> None:
+    def __init__(
+        self, matrix: Values, grid: Values | None = None, *, normalize: bool = True
+    ) -> None:
         checked = as_tensor(matrix, "matrix")
         if checked.ndim != 2 or not checked.numel():
             raise ValueError(f"matrix must have shape (M, N), not {tuple(checked.shape)}")

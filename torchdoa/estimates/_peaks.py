@@ -16,7 +16,7 @@ class Peaks(NamedTuple):
     """The strongest peaks of each sample, strongest first. All are ``(B, K)``."""
 
     found: Tensor  # False where a sample has fewer than K; the other fields are then filler
-    index: Tensor
+    point: Tensor  # the index of the grid point
     angles: Tensor
     elevations: Tensor | None
 
@@ -32,7 +32,7 @@ def find_peaks(heights: Tensor, grid: Grid, wanted: Tensor | int, *, sparse: boo
     merged = torch.zeros_like(level).scatter_reduce(1, grid.twins.expand_as(level), level, "amax")
     uphill = _highest_nearby(merged, grid, _RIPPLE if sparse else 1)
     is_peak = (uphill == torch.arange(len(grid), device=level.device)) & (merged > 0)
-    count = is_peak.sum(1).clamp(max=wanted)  # type: ignore[arg-type]
+    count = is_peak.sum(1).clamp(max=wanted)
     width = int(count.max()) if len(count) else 0
     found = torch.arange(width, device=level.device) < count[:, None]
     if not sparse:
@@ -47,7 +47,7 @@ def find_peaks(heights: Tensor, grid: Grid, wanted: Tensor | int, *, sparse: boo
 
 
 def _highest_nearby(heights: Tensor, grid: Grid, hops: int) -> Tensor:
-    """Return the highest point within ``hops`` steps along non-zero points. Ties go to the first."""
+    """Return the highest point within ``hops`` steps on the support. The first wins a tie."""
     order = heights.argsort(dim=1, descending=True, stable=True)
     points = torch.arange(len(grid), dtype=torch.int32, device=heights.device)
     # With the grid as the leading axis, each edge moves one contiguous row.

@@ -51,12 +51,12 @@ def from_peaks(
     real, grid = samples.dtype.to_real(), dictionary.points
     found = peaks.found & (samples.energy > 0)[:, None]
     if fit is None:
-        columns = dictionary._columns_at(peaks.index, peaks.angles, peaks.elevations)
+        columns = dictionary._columns_at(peaks.point, peaks.angles, peaks.elevations)
         fit = dictionary._fit(samples, columns * found[:, None])
     rows, powers = fit
     if spectrum is None:
         spectrum = powers.new_zeros(len(samples), len(grid))
-        spectrum = spectrum.scatter_add(1, peaks.index, powers * found)
+        spectrum = spectrum.scatter_add(1, peaks.point, powers * found)
     # Rounding to single precision can carry an angle just short of a full turn onto it.
     angles = grid.wrap(grid.wrap(peaks.angles).to(real))
     per_source.update(angles=angles, powers=powers)
@@ -71,7 +71,7 @@ def from_peaks(
         for name, values in per_source.items()
     }
     sample, source = found.nonzero(as_tuple=True)
-    support = sample, peaks.index[sample, source], rows[sample, source]
+    support = sample, peaks.point[sample, source], rows[sample, source]
     return Estimate(
         count=count,
         spectrum=spectrum.to(real),
@@ -87,7 +87,9 @@ def _coefficients(
     dictionary: Dictionary, samples: Samples, sample: Tensor, atom: Tensor, rows: Tensor
 ) -> Tensor:
     dtype = samples.dtype if rows.is_complex() else samples.dtype.to_real()
-    x = torch.zeros(len(samples), len(dictionary.grid), rows.shape[1], dtype=dtype, device=rows.device)
+    x = torch.zeros(
+        len(samples), len(dictionary.grid), rows.shape[1], dtype=dtype, device=rows.device
+    )
     x = x.index_put((sample, atom), rows.to(dtype), accumulate=True)
     basis = dictionary._basis(samples)
     return x if basis is None else x @ basis.to(dtype)

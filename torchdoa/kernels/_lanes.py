@@ -36,7 +36,9 @@ def _address(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
     """Return a pointer to the vector that starts at matrix[row, column]."""
     kind, lanes = signature.args[0], Lanes(signature.args[0].dtype)
     matrix = context.make_array(kind)(context, builder, arguments[0])
-    row, column = (context.cast(builder, arguments[i], signature.args[i], types.intp) for i in (1, 2))
+    row, column = (
+        context.cast(builder, arguments[i], signature.args[i], types.intp) for i in (1, 2)
+    )
     if context.enable_boundscheck:
         last = builder.add(column, column.type(lanes.count - 1))
         cgutils.get_item_pointer(context, builder, kind, matrix, [row, last], boundscheck=True)
@@ -49,7 +51,9 @@ def _broadcast(context: Any, builder: Any, value: Any, kind: Any, lanes: Lanes) 
         return value
     vector = ir.Constant(context.get_value_type(lanes), ir.Undefined)
     index = ir.IntType(32)
-    vector = builder.insert_element(vector, context.cast(builder, value, kind, lanes.dtype), index(0))
+    vector = builder.insert_element(
+        vector, context.cast(builder, value, kind, lanes.dtype), index(0)
+    )
     return builder.shuffle_vector(vector, vector, ir.VectorType(index, lanes.count)(None))
 
 
@@ -92,7 +96,9 @@ def sqrt(_: Any, vector: Any) -> Any:
     def emit(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
         kind = arguments[0].type
         name = f"llvm.sqrt.v{vector.count}f{vector.dtype.bitwidth}"
-        function = cgutils.get_or_insert_function(builder.module, ir.FunctionType(kind, [kind]), name)
+        function = cgutils.get_or_insert_function(
+            builder.module, ir.FunctionType(kind, [kind]), name
+        )
         return builder.call(function, arguments)
 
     return vector(vector), emit

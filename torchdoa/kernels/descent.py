@@ -59,7 +59,9 @@ def pad_operator(operator: np.ndarray, parts: int) -> tuple[np.ndarray, np.ndarr
     """Return a real operator ``(P N, D)`` and its transpose, padded to whole vectors."""
     atoms, rows, dtype = len(operator) // parts, operator.shape[1], operator.dtype
     forward = aligned_zeros((parts * padded(atoms, dtype), padded(rows, dtype)), dtype)
-    forward.reshape(parts, -1, forward.shape[1])[:, :atoms, :rows] = operator.reshape(parts, -1, rows)
+    forward.reshape(parts, -1, forward.shape[1])[:, :atoms, :rows] = operator.reshape(
+        parts, -1, rows
+    )
     adjoint = aligned_zeros(forward.shape[::-1], dtype)
     adjoint[:] = forward.T
     return forward, adjoint
@@ -143,7 +145,7 @@ def row_norms(w: Workspace, x: np.ndarray) -> None:
 
 @routine
 def descend(w: Workspace, rule: Rule, limit: int) -> tuple[int, bool]:
-    """Take up to ``limit`` steps with ``w.every.shrinkage``. Return how many, and if they settled."""
+    """Take up to ``limit`` steps on ``w.every``. Return how many, and if X settled."""
     stride = w.norms.shape[1]
     done, settled = 0, False
     while done < limit and not settled:

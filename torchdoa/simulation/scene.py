@@ -95,7 +95,9 @@ def simulate(
         angles=azimuth.to(real).expand(*shape, sources).clone(),
         signals=waveforms.contiguous(),
         noise_power=noise_power.to(real).expand(shape).clone(),
-        elevations=None if elevation is None else elevation.to(real).expand(*shape, sources).clone(),
+        elevations=None
+        if elevation is None
+        else elevation.to(real).expand(*shape, sources).clone(),
     )
 
 

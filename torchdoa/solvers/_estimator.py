@@ -32,7 +32,7 @@ class Estimator(nn.Module):
     def __init__(self, model: Model) -> None:
         super().__init__()
         if isinstance(model, Array):
-            usual: Callable[[Array], Dictionary] = self._dictionaries[0]  # type: ignore[assignment]
+            usual: Callable[[Array], Dictionary] = self._dictionaries[0]
             model = usual(model)
         if not isinstance(model, self._dictionaries):
             kinds = " or ".join(kind.__name__ for kind in self._dictionaries)

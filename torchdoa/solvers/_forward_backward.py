@@ -60,7 +60,9 @@ class ForwardBackward(GridSolver):
             )
 
         start = Descent.start(x, problem.y, self._levels(lam)[:, None])
-        state, progress = iterate(update, start, self.iterations, observe and (lambda s: observe(s.x)))
+        state, progress = iterate(
+            update, start, self.iterations, observe and (lambda s: observe(s.x))
+        )
         return state.x, progress
 
     def _run_fused(self, problem: Problem, lam: Tensor, x: Tensor) -> tuple[Tensor, Progress]:
@@ -71,4 +73,6 @@ class ForwardBackward(GridSolver):
         schedule = to_numpy(steps, torch.zeros_like(steps) if momenta is None else momenta)
         arguments = schedule, table.numpy(), momenta is not None and self.tol > 0
         levels = self._levels(lam)
-        return run_kernel("forward_backward", problem, x, levels, self.iterations, self.tol, *arguments)
+        return run_kernel(
+            "forward_backward", problem, x, levels, self.iterations, self.tol, *arguments
+        )

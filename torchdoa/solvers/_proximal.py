@@ -25,7 +25,7 @@ class Descent(NamedTuple):
 
     @classmethod
     def start(cls, x: Tensor, y: Tensor, levels: Tensor) -> "Descent":
-        return cls(x, x, x.new_ones(len(x)), y, levels)
+        return cls(x.clone(), x.clone(), x.new_ones(len(x)), y, levels)
 
 
 def proximal_step(
@@ -43,24 +43,32 @@ def proximal_step(
     Also returns which samples have |X+ - X| <= tol |X+|. With ``restart``, t falls back to 1 when
     the step opposes the momentum (O'Donoghue and Candes 2015).
     """
-    moved = atoms.descend(state.ahead, atoms.residual(state.ahead, state.y), step)
+    residual = atoms.residual(state.ahead, state.y)
+    moved = state.ahead if momentum is not None and not restart else None
+    moved = atoms.descend(state.ahead, residual, step, out=_spare(moved))
     norms = row_norms(moved)
     factor = shrink(norms, state.levels)
-    x = moved * factor[:, None]
+    x = torch.mul(moved, factor[:, None], out=_spare(moved))
+    if momentum is None and tol == 0:
+        return state._replace(x=x, ahead=x), None
 
-    t, settled = state.t, None
-    if restart or tol > 0:
-        with torch.no_grad():
-            change = (x - state.x).flatten(1)
-            if tol > 0:
-                settled = change.norm(dim=1) <= tol * (norms * factor).norm(dim=1)
-            if restart:
-                t = t.masked_fill(torch.linalg.vecdot((state.ahead - x).flatten(1), change) > 0, 1)
+    t, change, settled = state.t, torch.sub(x, state.x, out=_spare(state.x)), None
+    if tol > 0:
+        settled = change.detach().flatten(1).norm(dim=1) <= tol * (norms * factor).norm(dim=1)
     if momentum is None:
         return state._replace(x=x, ahead=x), settled
+    if restart:
+        back = torch.sub(state.ahead, x, out=_spare(state.ahead)).detach()
+        t = t.masked_fill(back.mul_(change.detach()).sum((1, 2)) > 0, 1)
     following = (1 + (1 + 4 * t * t).sqrt()) / 2
     weight = momentum * (t - 1) / following
-    return state._replace(x=x, ahead=x.lerp(state.x, -weight[:, None, None]), t=following), settled
+    ahead = torch.mul(change, weight[:, None, None], out=_spare(change)).add_(x)
+    return state._replace(x=x, ahead=ahead, t=following), settled
+
+
+def _spare(tensor: Tensor | None) -> Tensor | None:
+    """Offer a tensor for overwriting, unless autograd may need it. This halves a step's time."""
+    return None if torch.is_grad_enabled() else tensor
 
 
 def hard_factor(norms: Tensor, threshold: Tensor, learned: Tensor) -> Tensor:

@@ -38,6 +38,8 @@ class Solver(Estimator):
     _default_iterations: ClassVar[int] = 10_000
     _default_layers: ClassVar[int] = 16
     _default_tol: ClassVar[float] = 1e-6
+    # Where only the directions of peaks matter, a method that creeps can stop much earlier.
+    _coarse_tol: ClassVar[float | None] = None
     # The attributes that hold a Schedule.
     _schedules: ClassVar[tuple[str, ...]] = ()
 
@@ -57,7 +59,10 @@ class Solver(Estimator):
         self.lam = None if lam is None else number(lam, "lam", zero=True)
         most = MAX_LAYERS if learnable else MAX_ITERATIONS
         self.iterations = integer(iterations, "iterations", most=most)
-        self.tol = self._default_tol if tol is None else number(tol, "tol", zero=True)
+        if tol is None:
+            coarse = lam is None and self.dictionary.points.angular
+            tol = (self._coarse_tol if coarse else None) or self._default_tol
+        self.tol = number(tol, "tol", zero=True)
         self.learnable = bool(learnable)
         self.backend = one_of(backend, "backend", ("auto", "torch", "fused"))
         for name in self._schedules:
@@ -81,11 +86,15 @@ class Solver(Estimator):
         samples, shape = self.dictionary._check(data)
         num_sources = self._check_count(num_sources)
         start = None if init is None else self._check_start(init, samples, shape)
-        fused = self._use_fused(samples, start, trace)
+        inputs = [samples.values, start, *self.parameters(), *self.buffers()]
+        gradient = torch.is_grad_enabled() and any(
+            t is not None and t.requires_grad for t in inputs
+        )
+        fused = self._use_fused(samples, gradient, trace)
         size = self._chunk_size(samples)
         chunks = samples.split(size)
         starts = [None] * len(chunks) if start is None else start.split(size)
-        with full_precision(samples), torch.set_grad_enabled(torch.is_grad_enabled() and not fused):
+        with full_precision(samples), torch.set_grad_enabled(gradient):
             parts = [
                 self._solve(chunk, num_sources, begin, fused=fused, trace=trace)
                 for chunk, begin in zip(chunks, starts, strict=True)
@@ -116,12 +125,10 @@ class Solver(Estimator):
             )
         return start.to(samples.values.device).expand(shape + wanted).reshape(-1, *wanted)
 
-    def _use_fused(self, samples: Samples, start: Tensor | None, trace: bool) -> bool:
+    def _use_fused(self, samples: Samples, gradient: bool, trace: bool) -> bool:
         if self.backend == "torch":
             return False
-        tensors = [samples.values, *self.parameters(), *self.buffers()]
-        tensors += [] if start is None else [start]
-        if torch.is_grad_enabled() and any(tensor.requires_grad for tensor in tensors):
+        if gradient:
             obstacle = "gives no gradients: call it under torch.no_grad()"
         elif not samples.values.is_cpu:
             obstacle = "runs on the CPU only: move the data there"

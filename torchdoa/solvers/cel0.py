@@ -17,13 +17,14 @@ class CEL0(ForwardBackward):
         min(r, (r - step |a_n| sqrt(2 lam))_+ / (1 - step |a_n|^2)),
 
     or hard-thresholded where step |a_n|^2 >= 1. By default sqrt(2 lam) is the detection level: a
-    tenth of max_n |a_n^H Y|, or what noise would reach if that is more. Layers learn ``step``,
+    fifth of max_n |a_n^H Y|, or what noise would reach if that is more. Layers learn ``step``,
     ``threshold`` and ``concavity``.
 
     The arguments are those of ``Solver``.
     """
 
     _schedules = (*ForwardBackward._schedules, "concavity")
+    _coarse_tol = 1e-4
     concavity: Schedule
 
     def _penalty(self, problem: Problem, lam: Tensor) -> penalties.Penalty:
@@ -36,4 +37,4 @@ class CEL0(ForwardBackward):
         return penalties.MCP(0.5 / concavity, gamma)._shrinkage(steps)
 
     def _default_lam(self, problem: Problem) -> Tensor:
-        return self._detection_level(problem, 0.1).square() / 2
+        return self._detection_level(problem, 0.2).square() / 2

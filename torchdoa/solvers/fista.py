@@ -24,6 +24,7 @@ class FISTA(ISTA):
     """
 
     _schedules = (*ISTA._schedules, "momentum")
+    _coarse_tol = None
     momentum: Schedule
 
     def _momentum(self, like: Tensor) -> Tensor:

@@ -1,9 +1,10 @@
 """Iterative hard thresholding."""
 
+import torch
 from torch import Tensor
 
 from torchdoa import penalties
-from torchdoa.dictionaries._problem import Problem
+from torchdoa.dictionaries._problem import Problem, row_norms
 from torchdoa.solvers._forward_backward import ForwardBackward
 from torchdoa.solvers._proximal import hard_factor
 
@@ -13,13 +14,16 @@ class IHT(ForwardBackward):
 
         X <- hard(X + step A^H (Y - A X), sqrt(2 step lam)),    step = 1 / |A|^2
 
-    From X = 0 a row enters only if step |a_n^H Y| passes the threshold, so the default lam is
-    step c^2 / 2, where c is half the largest correlation or the noise level. On a fine grid IHT
-    stops at clusters of atoms, and it misses sources 6 dB below the strongest. Layers learn
+    From X = 0 a row enters only if step |a_n^H Y| passes the threshold, and on a fine grid rows
+    enter in clusters. The default lam keeps those narrow: it is step c^2 / 2, with c at 0.8 of the
+    weakest correlation that matching pursuit finds above the detection level. Its default ``tol``
+    is loose, because a cluster that has fitted its source goes on to grow sidelobes. Layers learn
     ``step`` and ``threshold``.
 
     The arguments are those of ``Solver``.
     """
+
+    _coarse_tol = 4e-3
 
     def _penalty(self, problem: Problem, lam: Tensor) -> penalties.Penalty:
         return penalties.L0(lam)
@@ -28,5 +32,12 @@ class IHT(ForwardBackward):
         return hard_factor(norms, shrinkage.threshold, learned)
 
     def _default_lam(self, problem: Problem) -> Tensor:
-        level = self._detection_level(problem, 0.5) * problem.atoms.typical_norm
-        return level.square() / (2 * problem.atoms.lipschitz)
+        atoms, residual = problem.atoms, problem.y
+        weakest = floor = self._detection_level(problem, 0.35)
+        for _ in range(min(self.dictionary.max_sources, 8)):
+            correlations = atoms.correlate(residual) / atoms.norms
+            peak, atom = row_norms(correlations).max(1)
+            weakest = torch.where(peak > floor, peak, weakest)
+            picked = torch.arange(len(atoms.norms), device=atom.device) == atom[:, None, None]
+            residual = atoms.residual(correlations * picked / atoms.norms, residual)
+        return (0.8 * weakest * atoms.typical_norm).square() / (2 * atoms.lipschitz)

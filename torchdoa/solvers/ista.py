@@ -23,6 +23,7 @@ class ISTA(ForwardBackward):
     """
 
     _lam_degree = 1
+    _coarse_tol: ClassVar[float | None] = 1e-4
     _schedules: ClassVar[tuple[str, ...]] = (*ForwardBackward._schedules, "slope")
     slope: Schedule
 
