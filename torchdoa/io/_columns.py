@@ -55,6 +55,7 @@ def pair_columns(values: np.ndarray, path: Path) -> np.ndarray:
 
 def _pairs(table: Table, first: str, second: str) -> dict[_Owner, tuple[int, int]]:
     """Match two kinds of column by the rest of their names, and by their order if those repeat."""
+    one_pair = len(table.having(first)) == len(table.having(second)) == 1
 
     def by_owner(role: str) -> dict[_Owner, int]:
         seen: Counter[tuple[str | int, ...]] = Counter()
@@ -64,7 +65,7 @@ def _pairs(table: Table, first: str, second: str) -> dict[_Owner, tuple[int, int
                 raise Refusal(f"the column {table.names[place].text!r} must hold real numbers")
             words = table.names[place].owner
             words = tuple(word for word in words if isinstance(word, int)) or words
-            words = words if len(table.having(role)) > 1 else ()
+            words = () if one_pair else words
             places[words, seen[words]] = place
             seen[words] += 1
         return places

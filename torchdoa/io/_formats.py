@@ -101,7 +101,7 @@ def _open_table(path: Path, channels: int | None, sensor_axis: int | None) -> St
             )
         values, named = pair_columns(values, path), True
     by_column = named and values.shape[1] > 1 and channels in (None, values.shape[1])
-    return replace(in_memory(values), sensor_axis=1 if by_column else None)
+    return replace(in_memory(values), sensor_axis=1 if by_column and sensor_axis is None else None)
 
 
 def open_channels(paths: Sequence[Path], format: str | None, variable: str | None) -> Stored:

@@ -22,7 +22,7 @@ class Refusal(ValueError):
     """A cause and its remedy, still without the name of the file."""
 
 
-class _Report(ValueError):
+class ReadError(ValueError):
     """A message that already names its file."""
 
 
@@ -31,11 +31,11 @@ def reading(path: PathLike) -> Iterator[None]:
     """Turn any failure inside the block into a one-line ``ValueError`` that names ``path``."""
     try:
         yield
-    except (_Report, Warning):
+    except (ReadError, Warning):
         raise
     # The format libraries raise nearly every built-in exception on damaged input.
     except Exception as error:
-        raise _Report(" ".join(f"cannot read {path}: {_cause(error)}".splitlines())) from error
+        raise ReadError(" ".join(f"cannot read {path}: {_cause(error)}".splitlines())) from error
 
 
 def _cause(error: Exception) -> str:

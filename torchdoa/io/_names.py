@@ -44,6 +44,12 @@ def _names_an_index(text: str, words: list[str]) -> bool:
     return bool(words) and set(words) <= _SENSOR_WORDS | _INDEX_WORDS
 
 
+def _names_a_sensor(words: list[str]) -> bool:
+    """Match names such as "ch3", "Antenna 12" and "a0"."""
+    numbered = len(words) == 2 and words[1].isdecimal()
+    return numbered and (words[0] in _SENSOR_WORDS or len(words[0]) == 1)
+
+
 def parse_name(text: str) -> Name:
     spaced = re.sub(r"(?<=[a-z]{2})(?=[A-Z])", " ", text[:200]).lower().replace("°", " deg ")
     spaced = re.sub(r"[(\[]in[)\]]|_in$", " inch", re.sub("in[-_ ]phase", "inphase", spaced))
@@ -54,7 +60,7 @@ def parse_name(text: str) -> Name:
         role = "time"
     elif role is None and _names_an_index(text, words):
         role = "index"
-    elif role is None and len(words) == 2 and words[0] in _SENSOR_WORDS and words[1].isdecimal():
+    elif role is None and _names_a_sensor(words):
         role = "sensor"
     rest = [word for word in words if word != unit and word not in _ROLE_WORDS.get(role or "", ())]
     return Name(text, role, unit, tuple(int(word) if word.isdecimal() else word for word in rest))

@@ -126,7 +126,7 @@ def read(
             axis, and how many channels a raw file interleaves.
         variable: the array to read from a .npz, MAT or HDF5 file that holds several.
         sensor_axis: the sensor axis, as the file's writer counts axes, from 0. The last of the
-            other axes is time, and the rest are a batch.
+            other axes is time, and the rest are a batch. Formats that fix their layout ignore it.
         format: overrides the extension. A raw format may carry the file's channel count, as in
             ``"cf32:5"``.
         channels: the channels to keep, counted from 0, in the order of the array's sensors.
@@ -154,7 +154,7 @@ def read(
             stored = open_file(
                 paths[0], format, variable, channels=expected, sensor_axis=sensor_axis
             )
-        if stored.sensor_axis is None or sensor_axis is not None:
+        if stored.sensor_axis is None:
             axis = _sensor_axis(stored, sensor_axis, sensors, selection)
         else:
             axis = stored.sensor_axis

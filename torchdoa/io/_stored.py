@@ -9,7 +9,7 @@ import numpy as np
 
 from torchdoa.io._guards import Refusal
 
-COMPLEX_FIELDS = (("real", "imag"), ("re", "im"), ("r", "i"), ("i", "q"), ("real", "imaginary"))
+_COMPLEX_FIELDS = (("real", "imag"), ("re", "im"), ("r", "i"), ("i", "q"), ("real", "imaginary"))
 
 
 @dataclass(frozen=True)
@@ -78,7 +78,7 @@ def on_disk(path: Path, offset: int, shape: tuple[int, ...], dtype: np.dtype) ->
 def _part_names(dtype: np.dtype) -> tuple[str, str] | None:
     """Return the fields of a record type that hold a real and an imaginary part."""
     names = {name.lower(): name for name in dtype.names or () if dtype[name].kind in "iuf"}
-    pairs = (pair for pair in COMPLEX_FIELDS if set(pair) == set(names))
+    pairs = (pair for pair in _COMPLEX_FIELDS if set(pair) == set(names))
     return next(((names[real], names[imag]) for real, imag in pairs), None)
 
 

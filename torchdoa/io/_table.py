@@ -12,6 +12,7 @@ from torchdoa.io._names import UNITS, Name, parse_name
 from torchdoa.io._text import SPACES, Row, decode, is_number, number, split, split_rows
 
 _SAMPLE_ROWS = 200
+_SUMMARIES = {"total", "totals", "grand total", "sum", "mean", "average"}
 _LABEL_ROLES = (None, "index", "time", "sensor")
 # A word, a date, a time or a tag such as 1A; not a damaged number or one with a unit.
 _LABEL = re.compile(r"[^\d+\-.,(]|\d+[-/:]\d+[-/:]\d|\d+[A-Z]$")
@@ -56,12 +57,13 @@ def parse_table(content: bytes) -> Table:
     header, start = _find_header(rows, comments, delimiter, width, first)
     body = [row for row in rows[start:] if row.cells != header]
     if delimiter == "," and not (header and len(header) > 1) and _may_be_one_column(body):
-        if start == 0 or parse_name(rows[start - 1].cells[0]).role is None:
+        above = rows[start - 1].cells if start else []
+        if not _names_one_column(above):
             raise Refusal(
                 f"line {body[-1].line} may be two numbers or one with a decimal comma; "
                 "add a header that names the columns, such as x,y or y"
             )
-        header = rows[start - 1].cells[:1]
+        header = above
         body = [Row(row.line, [",".join(row.cells)]) for row in body]
     else:
         _check_decimal_marks(body, delimiter)
@@ -101,7 +103,7 @@ def _find_header(
     for place in range(min(first + 1, len(rows) - 1)):
         if _numbers_the_columns(rows[place], rows[place + 1 : place + _SAMPLE_ROWS], width):
             corner = rows[place].cells[0]
-            return ["" if is_number(corner) else corner or "index"], place + 1
+            return None if is_number(corner) else [corner], place + 1
 
     units: list[str] = []
     for place in reversed(range(first)):
@@ -116,11 +118,12 @@ def _find_header(
                 header = [f"{name} {unit}" for name, unit in zip(header, units, strict=True)]
             return header, start
 
-    # A row that starts with a number or has the width of the table is data, however damaged.
+    # A row that starts like the others or is as wide is data, however damaged: never a title.
     start = first
     for place in reversed(range(first)):
         cells = rows[place].cells
-        fits = is_number(cells[0]) or _filled_width(cells) == width
+        labelled = not is_number(rows[first].cells[0])
+        fits = is_number(cells[0]) or labelled or _filled_width(cells) == width
         words = len(cells) - _numbers_in(rows[place])
         if fits and _numbers_in(rows[place]) and (delimiter != SPACES or words < 2):
             start = place
@@ -159,13 +162,17 @@ def _reads_as_names(cells: list[str]) -> bool:
     return telling and 2 * roles.count(None) < len(roles)
 
 
+def _names_one_column(cells: list[str]) -> bool:
+    """Tell a name such as "y (mm)" or "position" from a title of several words."""
+    return len(cells) == 1 and len(parse_name(cells[0]).owner) < 2
+
+
 def _as_header(row: Row, width: int, *, certain: bool) -> list[str] | None:
     cells = row.cells[: _filled_width(row.cells)]
     if len(cells) >= width and (certain or _reads_as_names(cells)) and len(cells) > 1:
         return cells if len(cells) == width or _reads_as_names(cells) else None
     if len(cells) == 1 or not _reads_as_names(cells):
-        is_name = width == len(cells) == 1 and len(parse_name(cells[0]).owner) < 2
-        return cells if is_name else None
+        return cells if width == 1 and _names_one_column(cells) else None
     if len(cells) == width - 1:  # R gives no name to its column of row names.
         return ["", *cells]
     raise Refusal(f"line {row.line} names {len(cells)} columns, but the rows have {width}")
@@ -205,6 +212,8 @@ def _to_columns(header: list[str] | None, body: list[Row]) -> Table:
         raise Refusal("it holds no table of numbers")
     width = max(len(header or ()), *(_filled_width(row.cells) for row in body))
     for row in body:
+        if row.cells[0].lower().rstrip(":") in _SUMMARIES:
+            raise Refusal(f"line {row.line} is a summary ({row.cells[0]}), not data; remove it")
         if len(row.cells) < width:
             raise Refusal(
                 f"line {row.line} has {len(row.cells)} of {width} columns; the file is truncated, "
@@ -217,13 +226,15 @@ def _to_columns(header: list[str] | None, body: list[Row]) -> Table:
     for place in range(width):
         name, cells = parse_name(titles[place]), [row.cells[place] for row in body]
         values = [number(cell) for cell in cells]
-        if name.role in ("index", "time") and width > 1:
-            if name.role == "index" and None not in values:
+        blank_corner = header and place == 0 and not name.text and _counts(cells)
+        if (name.role in ("index", "time") or blank_corner) and width > 1:
+            if name.role != "time" and None not in values:
                 index = np.array(values).real
             continue
         if name.role in _LABEL_ROLES and not any(map(is_number, cells)):
-            blank = not any(cells)
-            if (not name.text or not name.role) if blank else _are_labels(cells):
+            # With no header, an empty column among the numbers may be a dead sensor's.
+            padding = name.role is None and (header or not columns)
+            if _are_labels(cells) if any(cells) else padding:
                 continue
         if None in values:
             at = values.index(None)
@@ -238,4 +249,5 @@ def _to_columns(header: list[str] | None, body: list[Row]) -> Table:
 
 
 def _are_labels(cells: list[str]) -> bool:
-    return all(_LABEL.match(cell) for cell in cells if number(cell) is None)
+    texts = [cell for cell in cells if number(cell) is None]
+    return bool(texts) and all(map(_LABEL.match, texts))
