@@ -9,7 +9,7 @@ from typing import TYPE_CHECKING, Any
 __version__ = "0.1.0"
 
 _ROOMS = {
-    "arrays": ["Array", "CoprimeArray", "NestedArray", "UCA", "ULA", "URA"],
+    "arrays": ["Array", "CoprimeArray", "MeasuredArray", "NestedArray", "UCA", "ULA", "URA"],
     "simulation": ["Scene", "simulate"],
     "dictionaries": [
         "Covariance",

@@ -2,5 +2,6 @@
 
 from torchdoa.arrays.array import Array
 from torchdoa.arrays.layouts import UCA, ULA, URA, CoprimeArray, NestedArray
+from torchdoa.arrays.measured import MeasuredArray
 
-__all__ = ["UCA", "ULA", "URA", "Array", "CoprimeArray", "NestedArray"]
+__all__ = ["UCA", "ULA", "URA", "Array", "CoprimeArray", "MeasuredArray", "NestedArray"]

@@ -37,6 +37,8 @@ class Manifold(NamedTuple):
 
     def response(self, angles: Tensor, elevations: Tensor | None = None) -> Tensor:
         """Return a, ``(..., M, K)``, for double-precision degrees ``(..., K)``."""
+        if elevations is not None and self.rates[:, 3].any():
+            raise ValueError("a measured array is known by azimuth alone: leave out the elevations")
         return self.mix(self.waves(unit_vectors(angles, elevations), angles))
 
     def derivatives(self, angles: Tensor, order: int = 1) -> tuple[Tensor, ...]:

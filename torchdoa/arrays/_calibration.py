@@ -1,0 +1,143 @@
+"""From a calibration table to a Fourier series in the azimuth.
+
+Most of a sensor's variation with angle is the plane-wave phase of its position. That carrier is
+found first and taken out, which leaves a slow pattern that can be smoothed and carried across gaps.
+All angles here are in radians, and ascend within one turn.
+"""
+
+from collections.abc import Callable
+from functools import cache
+from typing import NamedTuple
+
+import numpy as np
+
+# The priors that compete for each sensor: harmonic n has variance exp(-(n / bandwidth)^2).
+_BANDWIDTHS = 0.5 * 2 ** (np.arange(13) / 2)
+_NOISE_RATIOS = np.logspace(-12, 4, 49)[:, None]
+_HARMONICS = np.arange(-128, 129)
+_FARTHEST = 48.0  # wavelengths between two sensors
+_REPHASINGS = 3
+
+
+class Fit(NamedTuple):
+    cost: float  # the negative log marginal likelihood
+    centres: np.ndarray  # (M, 2), wavelengths
+    patterns: np.ndarray  # (M, harmonics), about those centres
+
+
+def fit_series(angles: np.ndarray, table: np.ndarray, closed: bool) -> tuple[np.ndarray, ...]:
+    """Return phase centres ``(M, 2)`` and coefficients ``(M, 2 n + 1)`` of harmonics -n to n.
+
+    ``table`` is ``(M, G)`` with NaN in gaps, and ``closed`` says that it goes round the circle.
+    """
+    known, scale = ~np.isnan(table), np.nanmax(np.abs(table))
+    table = np.nan_to_num(table) / scale
+    smooth = _smoother(angles)
+    centres = _phase_centres(angles, table)
+    # Sensors that look different ways share too few rows to be placed, and do better unplaced.
+    fits = [_fit(angles, table, known, guess, closed, smooth) for guess in (centres, 0 * centres)]
+    best = min(fits, key=lambda fit: fit.cost)
+
+    circle = np.linspace(0, 2 * np.pi, 2048, endpoint=False)
+    dense = _carriers(best.centres, circle) * (best.patterns @ _waves(_HARMONICS, circle))
+    series = np.fft.fft(dense) / len(circle)
+    strength = np.abs(series).max(0)
+    orders = np.abs(np.fft.fftfreq(len(circle), 1 / len(circle)))
+    highest = max(1, int(orders[strength > 1e-6 * strength.max()].max()))
+    return best.centres, scale * series[:, np.arange(-highest, highest + 1)]
+
+
+def typical_step(angles: np.ndarray) -> float:
+    steps = np.diff(angles)
+    return float(np.median(steps[steps > 1e-9]))
+
+
+Smoother = Callable[[np.ndarray, np.ndarray], tuple[float, np.ndarray]]
+
+
+def _fit(
+    angles: np.ndarray,
+    table: np.ndarray,
+    known: np.ndarray,
+    centres: np.ndarray,
+    closed: bool,
+    smooth: Smoother,
+) -> Fit:
+    """Alternate between smoothing each sensor and turning each row's phase to match."""
+    slow = _aligned(angles, table * _carriers(centres, angles).conj(), closed)
+    waves = _waves(_HARMONICS, angles)
+    for _ in range(_REPHASINGS):
+        costs, series = zip(*map(smooth, slow, known), strict=True)
+        patterns = np.array(series)
+        slow = slow * np.exp(1j * np.angle((slow.conj() * (patterns @ waves)).sum(0)))
+    return Fit(sum(costs), centres, patterns)
+
+
+def _aligned(angles: np.ndarray, table: np.ndarray, closed: bool) -> np.ndarray:
+    """Give each row the phase that brings it closest to the rows before it."""
+    table, latest = table.copy(), table[:, 0]
+    for row in table.T:
+        row *= np.exp(1j * np.angle(np.vdot(row, latest)))
+        latest = np.where(row == 0, latest, row)
+    if not closed:
+        return table
+    # The phase need not come back to itself after a turn, so the excess is spread over the turn.
+    excess = np.angle(np.vdot(table[:, 0], latest))
+    return table * np.exp(-1j * excess * angles / (2 * np.pi))
+
+
+def _smoother(angles: np.ndarray) -> Smoother:
+    """Return a ridge regression that takes its bandwidth and noise level from the evidence."""
+    bandwidths = _BANDWIDTHS[: max(1, np.searchsorted(_BANDWIDTHS, np.pi / typical_step(angles)))]
+
+    @cache
+    def basis(mask: bytes, bandwidth: float) -> tuple[np.ndarray, ...]:
+        used = np.abs(_HARMONICS) <= 4 * bandwidth
+        orders = _HARMONICS[used]
+        # The mean is the sensor's gain, which may be far larger than the variation about it.
+        spread = np.exp(-((orders / bandwidth) ** 2) / 2) + 10 * (orders == 0)
+        design = _waves(orders, angles[np.frombuffer(mask, dtype=bool)]).T * spread
+        left, values, right = np.linalg.svd(design, full_matrices=False)
+        return used, left, values, spread[:, None] * right.conj().T
+
+    def smooth(row: np.ndarray, known: np.ndarray) -> tuple[float, np.ndarray]:
+        row, least, series = row[known], np.inf, np.zeros(len(_HARMONICS), complex)
+        for bandwidth in bandwidths:
+            used, left, values, right = basis(known.tobytes(), bandwidth)
+            inside = left.conj().T @ row
+            outside = np.linalg.norm(row - left @ inside) ** 2
+            variances = 1 + values**2 / _NOISE_RATIOS
+            misfit = outside + (np.abs(inside) ** 2 / variances).sum(1)
+            costs = len(row) * np.log(misfit + 1e-30) + np.log(variances).sum(1)
+            if costs.min() < least:
+                least, ratio = costs.min(), _NOISE_RATIOS[costs.argmin()]
+                series[used] = right @ (inside * values / (values**2 + ratio))
+        return least, series
+
+    return smooth
+
+
+def _phase_centres(angles: np.ndarray, table: np.ndarray) -> np.ndarray:
+    """Return the positions whose plane waves best match the phases against one good sensor."""
+    reach = min(2 / typical_step(angles), _FARTHEST)
+    some = slice(None, None, 1 + len(angles) // 400)
+    angles, table = angles[some], table[:, some]
+    relative = table * table[np.sqrt(np.abs(table)).sum(1).argmax()].conj()
+    centres = np.zeros((len(table), 2))
+    for count, step in [(int(reach / 0.2), 0.2), (10, 0.02)]:
+        offsets = np.arange(-count, count + 1) * step
+        along_x, along_y = (_waves(-2 * np.pi * offsets, f(angles)) for f in (np.cos, np.sin))
+        # A narrow sector hardly shows how far forward a sensor is, so near places win ties.
+        nearness = 1 - 0.005 * np.hypot(offsets[:, None], offsets)
+        for centre, row in zip(centres, relative * _carriers(centres, angles).conj(), strict=True):
+            match = (np.abs((along_x * row) @ along_y.T) + 1e-30) * nearness
+            centre += offsets[list(np.unravel_index(match.argmax(), match.shape))]
+    return centres - centres.mean(0)
+
+
+def _carriers(centres: np.ndarray, angles: np.ndarray) -> np.ndarray:
+    return np.exp(2j * np.pi * centres @ np.stack([np.cos(angles), np.sin(angles)]))
+
+
+def _waves(rates: np.ndarray, points: np.ndarray) -> np.ndarray:
+    return np.exp(1j * np.outer(rates, points))
