@@ -34,7 +34,7 @@ def fit_series(angles: np.ndarray, table: np.ndarray, closed: bool) -> tuple[np.
     table = np.nan_to_num(table) / scale
     smooth = _smoother(angles)
     centres = _phase_centres(angles, table)
-    # Sensors that look different ways share too few rows to be placed, and do better unplaced.
+    # Sensors whose phase is not that of a point do better unplaced.
     fits = [_fit(angles, table, known, guess, closed, smooth) for guess in (centres, 0 * centres)]
     best = min(fits, key=lambda fit: fit.cost)
 
@@ -118,21 +118,32 @@ def _smoother(angles: np.ndarray) -> Smoother:
 
 
 def _phase_centres(angles: np.ndarray, table: np.ndarray) -> np.ndarray:
-    """Return the positions whose plane waves best match the phases against one good sensor."""
+    """Place each sensor from the placed one that hears the most of the same directions."""
     reach = min(2 / typical_step(angles), _FARTHEST)
     some = slice(None, None, 1 + len(angles) // 400)
     angles, table = angles[some], table[:, some]
-    relative = table * table[np.sqrt(np.abs(table)).sum(1).argmax()].conj()
+    overlap = np.abs(table) @ np.abs(table).T
     centres = np.zeros((len(table), 2))
+    placed = np.arange(len(table)) == overlap.sum(1).argmax()
+    while not placed.all():
+        offers = np.where(placed[:, None] & ~placed, overlap, -1)
+        old, new = np.unravel_index(offers.argmax(), offers.shape)
+        centres[new] = centres[old] + _baseline(angles, table[new] * table[old].conj(), reach)
+        placed[new] = True
+    return centres - centres.mean(0)
+
+
+def _baseline(angles: np.ndarray, fringes: np.ndarray, reach: float) -> np.ndarray:
+    """Return the offset ``(2,)`` between two sensors whose product a_1 conj(a_0) is ``fringes``."""
+    baseline = np.zeros(2)
     for count, step in [(int(reach / 0.2), 0.2), (10, 0.02)]:
         offsets = np.arange(-count, count + 1) * step
         along_x, along_y = (_waves(-2 * np.pi * offsets, f(angles)) for f in (np.cos, np.sin))
+        match = np.abs((along_x * fringes * _carriers(-baseline, angles)) @ along_y.T) + 1e-30
         # A narrow sector hardly shows how far forward a sensor is, so near places win ties.
-        nearness = 1 - 0.005 * np.hypot(offsets[:, None], offsets)
-        for centre, row in zip(centres, relative * _carriers(centres, angles).conj(), strict=True):
-            match = (np.abs((along_x * row) @ along_y.T) + 1e-30) * nearness
-            centre += offsets[list(np.unravel_index(match.argmax(), match.shape))]
-    return centres - centres.mean(0)
+        match *= 1 - 0.005 * np.hypot(offsets[:, None], offsets)
+        baseline += offsets[list(np.unravel_index(match.argmax(), match.shape))]
+    return baseline
 
 
 def _carriers(centres: np.ndarray, angles: np.ndarray) -> np.ndarray:
