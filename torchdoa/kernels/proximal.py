@@ -69,7 +69,6 @@ def reweighted(
     schedule: np.ndarray,
     column_norms: np.ndarray,
     inner_limit: int,
-    escape: bool,
 ) -> None:
     """Reweighted l2,1 on MCP. ``schedule`` is ``(layers, 4)``: step, momentum, level, gamma."""
     last, origin = w.every.x.copy(), np.zeros_like(w.every.x)
@@ -86,7 +85,7 @@ def reweighted(
             batch.iterations[sample] += 1
             size = squared_distance(w.every.x, origin)
             settled = settled and squared_distance(w.every.x, last) <= batch.tol**2 * size
-            if settled and not (escape and _escape(w, column_norms, level, gamma)):
+            if settled and not _escape(w, column_norms, level, gamma):
                 batch.converged[sample] = True
                 break
         finish(w, batch.x[sample])
@@ -100,7 +99,7 @@ def alternating(
     batch: Batch,
     schedule: np.ndarray,
     column_norms: np.ndarray,
-    limits: tuple[int, int],
+    inner_limit: int,
     tols: tuple[float, float],
     decays: tuple[float, float],
 ) -> None:
@@ -113,10 +112,10 @@ def alternating(
             layer = schedule[min(outer, len(schedule) - 1)]
             step, before = layer[0], squared_distance(w.residual, origin)
             _reweight(w, column_norms, step, level * layer[2], 1.0)
-            descend(w, Rule(step, layer[1], False, soft_tol, True), limits[0])
+            descend(w, Rule(step, layer[1], False, soft_tol, True), inner_limit)
             _fill_shrinkage(w, level * layer[3] * math.sqrt(step), math.inf)
             forget_momentum(w)
-            descend(w, Rule(step, 0.0, False, hard_tol, True), limits[1])
+            descend(w, Rule(step, 0.0, False, hard_tol, True), inner_limit)
             soft_tol, hard_tol = soft_tol * decays[0], hard_tol * decays[1]
             batch.iterations[sample] += 1
             after = squared_distance(w.residual, origin)

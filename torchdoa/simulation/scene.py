@@ -37,9 +37,13 @@ def simulate(
     elevations: Values | None = None,
     signals: Values | None = None,
     fixed_signals: bool = False,
+    fluctuating: bool = False,
     dtype: torch.dtype | None = None,
 ) -> Scene:
     """Draw Y = A(angles) S + N with circular Gaussian sources and white noise.
+
+    Each waveform is scaled to exactly its stated power, so that the SNR holds in every trial. With
+    one snapshot that leaves a random phase.
 
     Args:
         angles: ``(K,)`` in degrees, or ``(..., K)`` for angles of each sample's own. K may be 0.
@@ -52,6 +56,7 @@ def simulate(
         signals: waveforms ``(..., K, L)`` to use instead of random ones, scaled by ``powers``.
         fixed_signals: share one set of waveforms between all trials, with exactly the given sample
             powers and sample correlation, so that only the noise is redrawn. Needs L >= K.
+        fluctuating: leave the waveforms Gaussian, with the stated power on average only.
         dtype: ``torch.complex64`` or ``torch.complex128``; by default the precision of the angles.
     """
     dtype = dtype or complex_dtype(angles)
@@ -87,6 +92,8 @@ def simulate(
         waveforms = mixer @ orthonormal.mT * math.sqrt(snapshots)
     else:
         waveforms = mixer @ gaussian((*shape, sources, snapshots), generator, steering)
+        if not fluctuating:
+            waveforms = waveforms / waveforms.abs().square().mean(-1, keepdim=True).sqrt()
     waveforms = (amplitudes * waveforms).expand(*shape, sources, snapshots)
     noise = gaussian((*shape, array.sensors, snapshots), generator, steering)
     real = dtype.to_real()

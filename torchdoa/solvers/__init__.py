@@ -1,9 +1,14 @@
 """The iterative solvers: one module per algorithm."""
 
 from torchdoa.solvers._solver import Solver
+from torchdoa.solvers.alice import ALICE
+from torchdoa.solvers.aspg import ASPG
 from torchdoa.solvers.cel0 import CEL0
 from torchdoa.solvers.fista import FISTA
+from torchdoa.solvers.group_mcp import GroupMCP
 from torchdoa.solvers.iht import IHT
 from torchdoa.solvers.ista import ISTA
+from torchdoa.solvers.jlza import JLZA
+from torchdoa.solvers.lfbf import LFBF
 
-__all__ = ["CEL0", "FISTA", "IHT", "ISTA", "Solver"]
+__all__ = ["ALICE", "ASPG", "CEL0", "FISTA", "IHT", "ISTA", "JLZA", "LFBF", "GroupMCP", "Solver"]

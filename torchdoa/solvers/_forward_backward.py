@@ -60,9 +60,7 @@ class ForwardBackward(GridSolver):
             )
 
         start = Descent.start(x, problem.y, self._levels(lam)[:, None])
-        state, progress = iterate(
-            update, start, self.iterations, observe and (lambda s: observe(s.x))
-        )
+        state, progress = iterate(update, start, self.iterations, observe)
         return state.x, progress
 
     def _run_fused(self, problem: Problem, lam: Tensor, x: Tensor) -> tuple[Tensor, Progress]:

@@ -33,8 +33,8 @@ def proximal_step(
     state: Descent,
     step: Tensor,
     shrink: Shrink,
-    *,
     momentum: Tensor | None = None,
+    *,
     restart: bool = False,
     tol: float = 0.0,
 ) -> tuple[Descent, Tensor | None]:

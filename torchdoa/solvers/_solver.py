@@ -2,7 +2,7 @@
 
 from collections.abc import Callable
 from dataclasses import replace
-from typing import ClassVar
+from typing import Any, ClassVar
 
 import torch
 from torch import Tensor
@@ -17,7 +17,8 @@ from torchdoa.solvers._estimator import Estimator, Model, full_precision
 from torchdoa.solvers._loop import Progress
 from torchdoa.solvers._schedule import Schedule
 
-Observer = Callable[[Tensor], None]
+# Sees the state of the whole batch after each iteration: anything with a packed ``x``.
+Observer = Callable[[Any], None]
 
 
 class Solver(Estimator):
@@ -202,7 +203,8 @@ class GridSolver(Solver):
         x = problem.zeros() if start is None else self.dictionary._pack(problem, start)
         path: list[tuple[Tensor, Tensor]] = []
 
-        def record(x: Tensor) -> None:
+        def record(state: Any) -> None:
+            x = state.x
             path.append((self._objective(problem, lam, x), self.dictionary._spectrum(problem, x)))
 
         if fused:
