@@ -46,6 +46,19 @@ def find_peaks(heights: Tensor, grid: Grid, wanted: Tensor | int, *, sparse: boo
     return Peaks(found, index, *_centroids(heights, summit, index, grid))
 
 
+def highest_peak(heights: Tensor, grid: Grid, *, between: bool) -> Peaks:
+    """Return the top of each of the K smooth spectra ``(B, K, N)``, on or ``between`` points."""
+    top, index = heights.detach().max(2)
+    index = grid.twins[index]
+    if between:
+        angles, elevations = _vertices(heights.flatten(0, 1), index.view(-1, 1), grid)
+    else:
+        angles = grid.angles[index].double()
+        elevations = None if grid.elevations is None else grid.elevations[index].double()
+    elevations = None if elevations is None else elevations.view_as(index)
+    return Peaks(top > 0, index, angles.view_as(index), elevations)
+
+
 def _highest_nearby(heights: Tensor, grid: Grid, hops: int) -> Tensor:
     """Return the highest point within ``hops`` steps on the support. The first wins a tie."""
     order = heights.argsort(dim=1, descending=True, stable=True)

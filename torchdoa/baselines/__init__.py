@@ -1,0 +1,11 @@
+"""Beamformers, subspace methods and the classic sparse estimators."""
+
+from torchdoa.baselines.bartlett import Bartlett
+from torchdoa.baselines.capon import Capon
+from torchdoa.baselines.esprit import ESPRIT
+from torchdoa.baselines.music import MUSIC
+from torchdoa.baselines.omp import OMP
+from torchdoa.baselines.root_music import RootMUSIC
+from torchdoa.baselines.sbl import SBL
+
+__all__ = ["ESPRIT", "MUSIC", "OMP", "SBL", "Bartlett", "Capon", "RootMUSIC"]

@@ -1,0 +1,25 @@
+"""Scanning a grid."""
+
+import torch
+from torch import Tensor
+
+from torchdoa.dictionaries import Dictionary
+from torchdoa.dictionaries._problem import Atoms
+from torchdoa.dictionaries._samples import Samples, squared_magnitude
+
+
+def double_atoms(dictionary: Dictionary, samples: Samples) -> Atoms:
+    """Return the dictionary's matrix in double precision, which deep nulls need."""
+    return dictionary._atoms(torch.complex128, samples.values.device)
+
+
+def beam_powers(vectors: Tensor, columns: Tensor) -> Tensor:
+    """Return |v_k^H a_n|^2, ``(B, K, N)``, for ``vectors`` ``(B, M, K)`` and A ``(M, N)``."""
+    beams = vectors.mH.flatten(0, 1) @ columns
+    return squared_magnitude(beams).unflatten(0, (len(vectors), vectors.shape[2]))
+
+
+def chunk_size(dictionary: Dictionary, beams: int) -> int:
+    """Return how many samples to take at once if each scans the grid with this many beams."""
+    budget = 2**20 if dictionary.grid.is_cpu else 2**24
+    return max(1, budget // (beams * (len(dictionary.grid) + dictionary.sensors)))

@@ -1,0 +1,174 @@
+"""What the beamformers and the subspace methods share."""
+
+import math
+from dataclasses import replace
+from typing import ClassVar, NamedTuple
+
+import torch
+from torch import Tensor
+
+from torchdoa._checks import integer, one_of
+from torchdoa.arrays._manifold import unit_vectors
+from torchdoa.arrays.array import uniform_spacing
+from torchdoa.baselines._averaging import CoArray, mirror_order, smoothed, with_backward
+from torchdoa.baselines._beams import chunk_size, double_atoms
+from torchdoa.baselines._pursuit import pursue
+from torchdoa.dictionaries import CovarianceDictionary, Dictionary, SteeringDictionary
+from torchdoa.dictionaries._noise import eigenvalue_count
+from torchdoa.dictionaries._problem import root
+from torchdoa.dictionaries._samples import Samples, squared_magnitude
+from torchdoa.dictionaries._spatial import SpatialDictionary
+from torchdoa.solvers._estimator import Estimator, Model
+
+# With fewer snapshots per sensor than this, the eigenvalues of noise spread too far for MDL.
+_SNAPSHOTS_FOR_MDL = 4
+
+
+class Eigen(NamedTuple):
+    """The averaged covariance of P sensors, and the number of sources in it."""
+
+    values: Tensor  # (B, P), descending and positive, as shares of ``power``
+    vectors: Tensor  # (B, P, P)
+    power: Tensor  # (B,), the trace
+    live: Tensor  # (B, P), False for a sensor that gave only zeros
+    snapshots: int  # how many vectors were averaged
+    count: Tensor  # (B,)
+
+
+class CovarianceMethod(Estimator):
+    """An estimator that works on the eigenvectors of the sample covariance.
+
+    Args:
+        model: an array, or a dictionary that sets the grid.
+        forward_backward: average R with its mirror image, which decorrelates a pair of coherent
+            sources. The array must be symmetric about its centre.
+        subarray: average R over all runs of this many sensors of a ULA (spatial smoothing). By
+            default that happens only for one snapshot, or for fewer than ``num_sources``: then
+            just over half the array is used, with forward-backward averaging.
+        criterion: how to count sources when ``num_sources`` is not given. ``"mdl"``, ``"aic"``,
+            or ``"auto"``: MDL from 4 M snapshots on, and the count of ``OMP`` below that.
+    """
+
+    _dictionaries: ClassVar[tuple[type[Dictionary], ...]] = (SteeringDictionary,)
+    dictionary: SpatialDictionary
+
+    def __init__(
+        self,
+        model: Model,
+        *,
+        forward_backward: bool = False,
+        subarray: int | None = None,
+        criterion: str = "auto",
+    ) -> None:
+        super().__init__(model)
+        self.forward_backward = bool(forward_backward)
+        self.criterion = one_of(criterion, "criterion", ("auto", "mdl", "aic"))
+        self.subarray = subarray
+        if subarray is not None:
+            self.subarray = integer(subarray, "subarray", least=2, most=self.dictionary.sensors)
+        if self._coarray() is not None:
+            if forward_backward or subarray:
+                raise ValueError(
+                    "a co-array is averaged already: leave out forward_backward and subarray"
+                )
+        elif subarray and self._spacing() is None:
+            raise ValueError("spatial smoothing needs an ideal ULA along y: leave out subarray")
+        elif forward_backward:
+            mirror_order(self.dictionary.array)
+
+    def _coarray(self) -> CoArray | None:
+        virtual = isinstance(self.dictionary, CovarianceDictionary)
+        return CoArray(self.dictionary.array) if virtual else None
+
+    def _spacing(self) -> float | None:
+        """Return the step of the real or virtual sensors, if they form a ULA."""
+        coarray = self._coarray()
+        return coarray.spacing if coarray else uniform_spacing(self.dictionary.array)
+
+    def _max_sources(self) -> int:
+        coarray = self._coarray()
+        return (coarray.size if coarray else self.subarray or self.dictionary.sensors) - 1
+
+    def _chunk_size(self, samples: Samples) -> int:
+        return chunk_size(self.dictionary, self._max_sources() + 1)
+
+    def _subarray_for(self, samples: Samples, num_sources: int | None) -> int | None:
+        sources = num_sources or 0
+        if self.subarray or samples.nominal_snapshots >= max(sources, 2) or not self._spacing():
+            return self.subarray
+        return max(self.dictionary.sensors // 2, sources) + 1
+
+    def _averaged(self, samples: Samples, num_sources: int | None) -> tuple[Tensor, int]:
+        """Return L times the covariance to work on, and how many vectors it is the mean of."""
+        gram, snapshots = samples.gram, samples.nominal_snapshots
+        if coarray := self._coarray():
+            if num_sources is None:
+                raise ValueError("MDL and AIC do not hold on a co-array: give num_sources")
+            return coarray.covariance(gram), snapshots * coarray.size
+        if size := self._subarray_for(samples, num_sources):
+            gram, snapshots = smoothed(gram, size), snapshots * (gram.shape[1] - size + 1)
+            if self.forward_backward or not self.subarray:
+                return (gram + gram.flip(1, 2).conj()) / 2, 2 * snapshots
+        elif self.forward_backward:
+            return with_backward(gram, mirror_order(self.dictionary.array)), 2 * snapshots
+        return gram, snapshots
+
+    def _decompose(self, samples: Samples, num_sources: int | None) -> Eigen:
+        double_atoms(self.dictionary, samples)  # refuses data that is on another device
+        gram, snapshots = self._averaged(samples, num_sources)
+        energies = gram.diagonal(0, 1, 2).real
+        total = energies.sum(1)
+        live = energies > 1e-12 * total[:, None]
+        shares = gram * (1 / torch.where(total > 0, total, 1))[:, None, None]
+        values, vectors = torch.linalg.eigh(_revived(shares, live))
+        values = values.flip(1).clamp(min=rounding_level(samples))
+        if num_sources is None:
+            count = self._count(samples, values[:, :snapshots], snapshots)
+        else:
+            count = torch.full_like(total, num_sources, dtype=torch.long)
+        power = total / samples.weight
+        return Eigen(values, vectors.flip(2), power, live, snapshots, count * (total > 0))
+
+    def _count(self, samples: Samples, values: Tensor, snapshots: int) -> Tensor:
+        sensors = self.dictionary.sensors
+        if self.criterion == "auto" and samples.nominal_snapshots < _SNAPSHOTS_FOR_MDL * sensors:
+            with torch.no_grad():
+                # A copy keeps the factor made here, which has no gradient, out of later use.
+                count = pursue(self.dictionary, replace(samples), None).peaks.found.sum(1)
+            return count.clamp(max=self._max_sources())
+        if values.shape[1] == 1:
+            raise ValueError(
+                "one snapshot has no eigenvalues to compare: give num_sources or criterion='auto'"
+            )
+        # Subarrays overlap, so they are no independent snapshots.
+        independent = min(snapshots, samples.nominal_snapshots * (1 + self.forward_backward))
+        criterion = "aic" if self.criterion == "aic" else "mdl"
+        return eigenvalue_count(values, max(independent, values.shape[1]), criterion)
+
+    def _steering(self, samples: Samples, size: int) -> tuple[Tensor, Tensor]:
+        """Return the unit-norm responses ``(P, N)`` of the sensors in use, and their |a|^2."""
+        if coarray := self._coarray():
+            sines = unit_vectors(self.dictionary.grid.double(), self.dictionary.elevations)[:, 1]
+            index = torch.arange(size, device=sines.device)
+            columns = torch.exp(2j * math.pi * coarray.spacing * (index[:, None] * sines))
+        else:
+            atoms = double_atoms(self.dictionary, samples)
+            if size == self.dictionary.sensors:
+                return atoms.matrix, atoms.gains.square()
+            columns = atoms.matrix[:size] * atoms.gains
+        energies = squared_magnitude(columns).sum(0)
+        return columns / root(energies), energies
+
+
+def rounding_level(samples: Samples) -> float:
+    """Return the share of the trace below which an eigenvalue is rounding error."""
+    return 3e-7 if samples.is_covariance and samples.dtype == torch.complex64 else 1e-12
+
+
+def _revived(covariance: Tensor, live: Tensor) -> Tensor:
+    """Give dead sensors the least noise of the others, or all noise would pass for sources."""
+    if live.all():
+        return covariance
+    dead = (~live).sum(1, keepdim=True).clamp(max=live.shape[1] - 1)
+    floor = torch.linalg.eigvalsh(covariance.detach()).gather(1, dead)
+    return covariance + (floor * ~live).diag_embed()

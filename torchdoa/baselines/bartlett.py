@@ -1,0 +1,54 @@
+"""The conventional beamformer."""
+
+from torchdoa.baselines._beams import beam_powers
+from torchdoa.baselines._covariance_method import CovarianceMethod
+from torchdoa.baselines._pursuit import fit_peaks, refit
+from torchdoa.dictionaries._samples import Samples
+from torchdoa.estimates._peaks import find_peaks
+from torchdoa.estimates._report import from_peaks
+from torchdoa.estimates.estimate import Estimate
+from torchdoa.solvers._estimator import Model
+
+
+class Bartlett(CovarianceMethod):
+    """The delay-and-sum beamformer, P(a) = a^H R a / |a|^4, on any array.
+
+    Args:
+        model: an array, or a ``SteeringDictionary`` that sets the grid.
+        refine: read each peak again with the other sources subtracted, since their sidelobes shift
+            it at any SNR. False reports the peaks of the spectrum as they are.
+        forward_backward: average R with its mirror image, which decorrelates a pair of coherent
+            sources. The array must be symmetric about its centre.
+        subarray: average R over all runs of this many sensors of a ULA (spatial smoothing).
+        criterion: how to count sources when ``num_sources`` is not given. ``"mdl"``, ``"aic"``,
+            or ``"auto"``: MDL from 4 M snapshots on, and the count of ``OMP`` below that.
+    """
+
+    def __init__(
+        self,
+        model: Model,
+        *,
+        refine: bool = True,
+        forward_backward: bool = False,
+        subarray: int | None = None,
+        criterion: str = "auto",
+    ) -> None:
+        super().__init__(
+            model, forward_backward=forward_backward, subarray=subarray, criterion=criterion
+        )
+        self.refine = bool(refine)
+
+    def _subarray_for(self, samples: Samples, num_sources: int | None) -> int | None:
+        # Nothing is inverted, so few snapshots are no reason to give up aperture.
+        return self.subarray
+
+    def _estimate(self, samples: Samples, num_sources: int | None) -> Estimate:
+        eigen = self._decompose(samples, num_sources)
+        columns, gains = self._steering(samples, eigen.values.shape[1])
+        heights = (eigen.values[:, None] @ beam_powers(eigen.vectors, columns))[:, 0]
+        peaks = find_peaks(heights, self.dictionary.points, eigen.count, sparse=False)
+        if self.refine:
+            fit = fit_peaks(self.dictionary, samples, peaks)
+            peaks = refit(self.dictionary, samples, fit).peaks
+        spectrum = heights * eigen.power[:, None] / gains
+        return from_peaks(self.dictionary, samples, peaks, num_sources, spectrum=spectrum)

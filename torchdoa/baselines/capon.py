@@ -1,0 +1,47 @@
+"""The minimum-variance beamformer."""
+
+from torchdoa._checks import number
+from torchdoa.baselines._beams import beam_powers
+from torchdoa.baselines._covariance_method import CovarianceMethod
+from torchdoa.dictionaries._samples import Samples
+from torchdoa.estimates._peaks import find_peaks
+from torchdoa.estimates._report import from_peaks
+from torchdoa.estimates.estimate import Estimate
+from torchdoa.solvers._estimator import Model
+
+
+class Capon(CovarianceMethod):
+    """The minimum-variance distortionless beamformer, P(a) = 1 / (a^H R^-1 a) (Capon 1969).
+
+    Args:
+        loading: the share of the mean sensor power to add to the diagonal of R. The default is
+            0.01 with fewer than two snapshots per sensor, and otherwise 0. Eigenvalues at the
+            level of rounding error are always raised, so a singular R gives a result.
+
+    The other arguments are those of ``Bartlett``.
+    """
+
+    def __init__(
+        self,
+        model: Model,
+        *,
+        loading: float | None = None,
+        forward_backward: bool = False,
+        subarray: int | None = None,
+        criterion: str = "auto",
+    ) -> None:
+        super().__init__(
+            model, forward_backward=forward_backward, subarray=subarray, criterion=criterion
+        )
+        self.loading = None if loading is None else number(loading, "loading", zero=True)
+
+    def _estimate(self, samples: Samples, num_sources: int | None) -> Estimate:
+        eigen = self._decompose(samples, num_sources)
+        size = eigen.values.shape[1]
+        columns, gains = self._steering(samples, size)
+        loading = 0.01 * (eigen.snapshots < 2 * size) if self.loading is None else self.loading
+        weights = 1 / (eigen.values + loading / size)
+        heights = 1 / (weights[:, None] @ beam_powers(eigen.vectors, columns))[:, 0]
+        peaks = find_peaks(heights, self.dictionary.points, eigen.count, sparse=False)
+        spectrum = heights * eigen.power[:, None] / gains
+        return from_peaks(self.dictionary, samples, peaks, num_sources, spectrum=spectrum)

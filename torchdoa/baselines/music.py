@@ -1,0 +1,39 @@
+"""Multiple signal classification."""
+
+from dataclasses import replace
+
+import torch
+from torch import nn
+
+from torchdoa.baselines._beams import beam_powers
+from torchdoa.baselines._subspace import SubspaceMethod
+from torchdoa.dictionaries._samples import Samples
+from torchdoa.estimates._peaks import find_peaks
+from torchdoa.estimates._report import from_peaks
+from torchdoa.estimates.estimate import Estimate
+
+
+class MUSIC(SubspaceMethod):
+    """Finds the steering vectors closest to the signal subspace U (Schmidt 1986).
+
+        P(a) = 1 / (1 - |U^H a|^2),    |a| = 1
+
+    P is no power, so the spectrum is scaled to peak at the power of the strongest source. On the
+    ``CovarianceDictionary`` of a sparse line this is co-array MUSIC, which can find more sources
+    than there are sensors, and needs ``num_sources``.
+
+    The arguments are those of ``Bartlett``, without ``refine``.
+    """
+
+    def _estimate(self, samples: Samples, num_sources: int | None) -> Estimate:
+        eigen = self._decompose(samples, num_sources)
+        columns, _ = self._steering(samples, eigen.values.shape[1])
+        width = int(eigen.count.max()) if len(samples) else 0
+        is_signal = torch.arange(width, device=columns.device) < eigen.count[:, None]
+        signal = eigen.vectors[..., :width] * is_signal[:, None]
+        heights = (1 - beam_powers(signal, columns).sum(1)).clamp(min=1e-15).reciprocal()
+        peaks = find_peaks(heights, self.dictionary.points, eigen.count, sparse=False)
+        estimate = from_peaks(self.dictionary, samples, peaks, num_sources, spectrum=heights)
+        strongest = nn.functional.pad(estimate.powers.nan_to_num(), (0, 1)).amax(1, keepdim=True)
+        shape = estimate.spectrum / estimate.spectrum.amax(1, keepdim=True)
+        return replace(estimate, spectrum=shape * strongest)
