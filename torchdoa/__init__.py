@@ -9,7 +9,16 @@ from typing import TYPE_CHECKING, Any
 __version__ = "0.1.0"
 
 _ROOMS = {
-    "arrays": ["Array", "CoprimeArray", "MeasuredArray", "NestedArray", "UCA", "ULA", "URA"],
+    "arrays": [
+        "Array",
+        "CalibratedArray",
+        "CoprimeArray",
+        "MeasuredArray",
+        "NestedArray",
+        "UCA",
+        "ULA",
+        "URA",
+    ],
     "simulation": ["Scene", "simulate"],
     "dictionaries": [
         "Covariance",
@@ -34,6 +43,7 @@ _ROOMS = {
         "estimate",
     ],
     "baselines": ["Bartlett", "Capon", "ESPRIT", "MUSIC", "OMP", "RootMUSIC", "SBL"],
+    "wideband": ["Wideband"],
     "metrics": [],
     "io": ["load", "save"],
     "plots": [],

@@ -1,13 +1,28 @@
-"""Readers of recordings and of the tables that describe an array."""
+"""Recordings, the tables that describe an array, and saved solvers."""
+
+from importlib import import_module
+from typing import TYPE_CHECKING, Any
 
 from torchdoa.io._array_tables import read_calibration, read_gains, read_positions
 from torchdoa.io._recording import Recording, read, read_covariance
 
+if TYPE_CHECKING:
+    from torchdoa.io.saved import load, save
+
 __all__ = [
     "Recording",
+    "load",
     "read",
     "read_calibration",
     "read_covariance",
     "read_gains",
     "read_positions",
+    "save",
 ]
+
+
+def __getattr__(name: str) -> Any:
+    # Only these two need torch, which the readers are spared.
+    if name in ("load", "save"):
+        return getattr(import_module("torchdoa.io.saved"), name)
+    raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
