@@ -1,0 +1,4 @@
+_target_: torchdoa.CoprimeArray
+m: 2
+n: 3
+spacing: 0.5

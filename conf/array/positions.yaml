@@ -1,0 +1,3 @@
+_target_: torchdoa.Array
+positions: ??? # [y, ...], [[x, y], ...] or [[x, y, z], ...]
+wavelength: 1.0

@@ -1,0 +1,3 @@
+_target_: torchdoa.UCA
+sensors: 7
+radius: 0.5

@@ -1,0 +1,3 @@
+_target_: torchdoa.ULA
+sensors: 8
+spacing: 0.5

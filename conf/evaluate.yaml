@@ -1,0 +1,14 @@
+defaults:
+  - _self_
+  - array: ula
+  - data: doa
+  - study: monte_carlo
+  - experiment: null
+
+seed: 0
+
+hydra:
+  job:
+    name: evaluate
+  help:
+    app_name: torchdoa-evaluate

@@ -1,0 +1,5 @@
+spectrum: 0
+coefficients: 0
+angles: 1
+array_fit: 0
+width: 2

@@ -1,0 +1,5 @@
+spectrum: 1
+coefficients: 0
+angles: 0
+array_fit: 0
+width: 2

@@ -1,0 +1,51 @@
+defaults:
+  - _self_
+  - array: ula
+  - data: doa
+  - solver: fista
+  - loss: spectrum
+  - trainer: default
+  - logger: csv
+  - experiment: null
+
+seed: 0
+
+# The scenes themselves come from the data group.
+data:
+  batch_size: 64
+  batches: 100 # in an epoch
+  validation_size: 1024
+  test_size: 4096
+  workers: 0
+
+# What all solvers have. The solver group adds the rest.
+solver:
+  learnable: true
+  iterations: 16
+  lam: null # from each sample
+  tol: 0
+  backend: auto
+  dictionary: null # the solver's usual one, or steering or covariance
+
+# true learns the array's gains and phases. Or a list of gains, phases, offsets and coupling.
+calibrate: false
+
+optimizer:
+  learning_rate: 0.03
+  array_learning_rate: 0.01
+
+# The validation metric that picks the best checkpoint, which becomes solver.pt.
+monitor: loss
+
+# true continues the run in the output folder if there is one, and false replaces it.
+# Or the path of a checkpoint, or of another run's folder.
+resume: true
+
+# Further solvers to score on the test set, written like those of study/monte_carlo.yaml.
+compare: {}
+
+hydra:
+  job:
+    name: train
+  help:
+    app_name: torchdoa-train

@@ -1,0 +1,96 @@
+"""Batches for Lightning."""
+
+from collections.abc import Callable, Iterator
+
+import lightning
+from torch.utils.data import DataLoader, Dataset, DistributedSampler
+
+from torchdoa._checks import integer
+from torchdoa.training._scenes import Batch, Scenes
+
+
+class SceneDataModule(lightning.LightningDataModule):
+    """Fresh training batches without end, and fixed validation and test sets.
+
+    Every training batch of every epoch and rank has a number, which seeds it. So workers and ranks
+    never repeat each other, and neither resuming nor the number of workers changes the stream.
+
+    Args:
+        batch_size: on each device.
+        batches: in an epoch, on each device.
+        validation_size, test_size: scenes in all. A file may hold fewer.
+    """
+
+    def __init__(
+        self,
+        scenes: Scenes,
+        *,
+        batch_size: int = 64,
+        batches: int = 100,
+        validation_size: int = 1024,
+        test_size: int = 4096,
+        workers: int = 0,
+        seed: int = 0,
+    ) -> None:
+        super().__init__()
+        self.scenes, self.seed = scenes, integer(seed, "seed", least=0)
+        self.batch_size = integer(batch_size, "batch_size")
+        self.batches = integer(batches, "batches")
+        self.workers = integer(workers, "workers", least=0)
+        sizes = {"validation": validation_size, "test": test_size}
+        self.validation, self.test = (
+            scenes.held_out(split, integer(size, f"{split}_size"), seed)
+            for split, size in sizes.items()
+        )
+
+    def train_dataloader(self) -> DataLoader:
+        stream = _Stream(self.scenes, self.batch_size, self.seed)
+        numbers = _Numbers(self.batches, self._place)
+        return DataLoader(stream, None, sampler=numbers, num_workers=self.workers)
+
+    def val_dataloader(self) -> DataLoader:
+        return self._share_of(self.validation)
+
+    def test_dataloader(self) -> DataLoader:
+        return self._share_of(self.test)
+
+    def _place(self) -> tuple[int, int, int]:
+        """Return the epoch, this rank and the number of ranks."""
+        if self.trainer is None:
+            return 0, 0, 1
+        return self.trainer.current_epoch, self.trainer.global_rank, self.trainer.world_size
+
+    def _share_of(self, whole: Batch) -> DataLoader:
+        """Give each scene to one rank, and all ranks the same number of batches."""
+        _, rank, ranks = self._place()
+        # Without gradients, larger batches fit and run faster.
+        size = 4 * self.batch_size * ranks
+        starts = range(0, len(whole.data), size)
+        parts = [whole.take(slice(start + rank, start + size, ranks)) for start in starts]
+        return DataLoader(parts, None, sampler=_Numbers(len(parts)))  # type: ignore[arg-type]
+
+
+class _Stream(Dataset):
+    def __init__(self, scenes: Scenes, size: int, seed: int) -> None:
+        self.scenes, self.size, self.seed = scenes, size, seed
+
+    def __getitem__(self, number: int) -> Batch:
+        return self.scenes.training_batch(number, self.size, self.seed)
+
+
+class _Numbers(DistributedSampler):
+    """This rank's batch numbers. Its base class tells Lightning not to divide them again."""
+
+    def __init__(
+        self, batches: int, place: Callable[[], tuple[int, int, int]] | None = None
+    ) -> None:
+        self.batches, self.place = batches, place
+
+    def __len__(self) -> int:
+        return self.batches
+
+    def __iter__(self) -> Iterator[int]:
+        # Lightning calls set_epoch too late for the workers of a resumed run.
+        epoch, rank, ranks = self.place() if self.place else (0, 0, 1)
+        for batch in range(epoch * self.batches, (epoch + 1) * self.batches):
+            yield batch * ranks + rank

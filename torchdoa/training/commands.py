@@ -1,0 +1,95 @@
+"""``torchdoa-train``, ``torchdoa-evaluate`` and ``torchdoa-gather``.
+
+Torch and Lightning load inside a job, so that ``--help`` and a mistyped key answer at once.
+"""
+
+import argparse
+import os
+import sys
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from pathlib import Path
+from typing import Any
+
+import hydra
+from hydra.core.hydra_config import HydraConfig
+from hydra.errors import HydraException
+from hydra.types import RunMode
+from omegaconf import DictConfig, OmegaConf
+from omegaconf.errors import OmegaConfBaseException
+
+_PACKAGE = Path(__file__).resolve().parents[1]
+# A wheel has the folder inside the package, and a checkout beside it.
+CONFIGS = _PACKAGE / "conf" if (_PACKAGE / "conf").is_dir() else _PACKAGE.parent / "conf"
+
+
+def train() -> None:
+    """Train a solver as the command line says."""
+    _run(_train_job, "train")
+
+
+def evaluate() -> None:
+    """Run the study that the command line names."""
+    _run(_evaluate_job, "evaluate")
+
+
+def gather() -> None:
+    """Gather the results of a sweep into sweep.csv and sweep.png in its folder."""
+    parser = argparse.ArgumentParser(prog="torchdoa-gather", description=gather.__doc__)
+    parser.add_argument("sweep", type=Path, help="the folder of the sweep, under multirun/")
+    sweep = parser.parse_args().sweep
+    from torchdoa.training import _gather
+
+    with _one_line_errors():
+        for job in _gather.gather(sweep):
+            print(f"warning: {job} has no results, and is left out", file=sys.stderr)
+    print(f"Saved {sweep / 'sweep.csv'} and {sweep / 'sweep.png'}")
+
+
+def _train_job(config: DictConfig) -> float | None:
+    from torchdoa.training import _job
+
+    in_sweep = HydraConfig.get().mode == RunMode.MULTIRUN
+    return _job.train(_plain(config), _folder(), in_sweep=in_sweep)
+
+
+def _evaluate_job(config: DictConfig) -> None:
+    from torchdoa.training._config import check_keys, construct
+    from torchdoa.training._display import print_results
+
+    values = _plain(config)
+    check_keys(values, ("seed", "array", "data", "study"), "the configuration")
+    print_results(construct(values["study"], "study").run(_folder()))
+    print(f"Saved the results in {_folder()}")
+
+
+def _plain(config: DictConfig) -> Any:
+    return OmegaConf.to_container(config, resolve=True, throw_on_missing=True)
+
+
+def _folder() -> Path:
+    return Path(HydraConfig.get().runtime.output_dir)
+
+
+def _run(job: Callable[[DictConfig], Any], name: str) -> None:
+    main = hydra.main(str(CONFIGS), name, version_base="1.3")(job)
+    if os.environ.get("HYDRA_FULL_ERROR") == "1":
+        main()
+        return
+    # This makes Hydra raise errors instead of printing them.
+    os.environ["HYDRA_FULL_ERROR"] = "1"
+    try:
+        with _one_line_errors():
+            main()
+    finally:
+        del os.environ["HYDRA_FULL_ERROR"]
+
+
+@contextmanager
+def _one_line_errors() -> Iterator[None]:
+    try:
+        yield
+    except (ValueError, OSError, HydraException, OmegaConfBaseException) as error:
+        message = str(error).partition("Config search path")[0]
+        print("error:", *message.split(), file=sys.stderr)
+        raise SystemExit(2) from None
