@@ -1,5 +1,6 @@
 """The iterative solvers: one module per algorithm."""
 
+from torchdoa.solvers._recommended import estimate
 from torchdoa.solvers._solver import Solver
 from torchdoa.solvers.alice import ALICE
 from torchdoa.solvers.aspg import ASPG
@@ -10,5 +11,19 @@ from torchdoa.solvers.iht import IHT
 from torchdoa.solvers.ista import ISTA
 from torchdoa.solvers.jlza import JLZA
 from torchdoa.solvers.lfbf import LFBF
+from torchdoa.solvers.sliding_l0 import SlidingL0
 
-__all__ = ["ALICE", "ASPG", "CEL0", "FISTA", "IHT", "ISTA", "JLZA", "LFBF", "GroupMCP", "Solver"]
+__all__ = [
+    "ALICE",
+    "ASPG",
+    "CEL0",
+    "FISTA",
+    "IHT",
+    "ISTA",
+    "JLZA",
+    "LFBF",
+    "GroupMCP",
+    "SlidingL0",
+    "Solver",
+    "estimate",
+]

@@ -1,0 +1,270 @@
+"""The greedy path of SlidingL0. Its torch path explains each rule, and owns the constants."""
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+
+from torchdoa.kernels._products import multiply
+from torchdoa.kernels._runtime import kernel, routine
+from torchdoa.kernels.plane_waves import (
+    Fit,
+    Geometry,
+    Slopes,
+    differentiate,
+    evaluate,
+    inner,
+    move,
+    newton_step,
+)
+
+
+class Batch(NamedTuple):
+    y: np.ndarray  # (B, C, M)
+    lam: np.ndarray  # (B,), negative for none
+    seeds: np.ndarray  # (B, K)
+    points: np.ndarray  # (B, K, 2), a result like those that follow
+    records: np.ndarray  # (B, 4): cost, weakest, strongest, apparent snapshots
+    chosen: np.ndarray  # (B,)
+    iterations: np.ndarray  # (B,)
+    converged: np.ndarray  # (B,)
+
+
+class Settings(NamedTuple):
+    excess: np.ndarray
+    caution: np.ndarray
+    factors: np.ndarray
+    floor: float
+    rounding: float
+    wanted: int
+    tol: float
+    newton_steps: int
+    merged: float
+    swaps: int
+    novel: float
+    better: float
+    patience: int
+    hopeful: float
+    cancelling: float
+    overlap: float
+
+
+class Work(NamedTuple):
+    fit: Fit
+    trial: Fit
+    slopes: Slopes
+    points: np.ndarray  # (K + 1, K, 2), the best fit of each size
+    records: np.ndarray  # (K + 1, 4)
+    probes: np.ndarray  # (C + K, 2 M): the residual, then an orthonormal basis of the atoms
+    scan: np.ndarray  # (C + K, 2 N)
+    sums: np.ndarray  # (2, N)
+
+
+def workspace(g: Geometry, columns: int, sensors: int, depth: int) -> Work:
+    """Allocate what one thread needs."""
+    count, waves = depth * g.axes, len(g.rates)
+
+    def numbers(*shapes: tuple[int, int]) -> list[np.ndarray]:
+        return [np.zeros(shape, np.complex128) for shape in shapes]
+
+    def fit() -> Fit:
+        square = depth, depth
+        parts = numbers((depth, waves), (depth, sensors), square, square, (depth, columns))
+        parts[1] = parts[1] if len(g.mixing) else parts[0]
+        residual = np.zeros((columns, sensors), np.complex128)
+        return Fit._make([np.zeros((depth, 2)), *parts, residual, *np.zeros((2, depth))])
+
+    parts = numbers(
+        (count, sensors), (count, columns), (count, depth), (count, depth), (1, sensors)
+    )
+    reals = [np.zeros(count), *np.zeros((2, count, count)), np.zeros(count)]
+    rows, span = g.adjoint.shape
+    return Work(
+        fit(),
+        fit(),
+        Slopes._make([np.zeros((count, waves)), *parts, *reals]),
+        np.zeros((depth + 1, depth, 2)),
+        np.zeros((depth + 1, 4)),
+        np.zeros((columns + depth, rows)),
+        np.zeros((columns + depth, span)),
+        np.zeros((2, span // 2)),
+    )
+
+
+@kernel
+def sliding_l0(start: int, stop: int, w: Work, batch: Batch, g: Geometry, s: Settings) -> None:
+    for sample in range(start, stop):
+        y, chosen = batch.y[sample], 0
+        w.records[0, 0] = _evaluate(g, s, y, w.fit, np.intp(0))
+        for k in range(batch.seeds.shape[1]):
+            _extend(g, s, y, w, k, batch.seeds[sample, k])
+            chosen = _select(s, w.records, batch.lam[sample], y.shape[1], k + 1)
+            batch.iterations[sample] = k + 1
+            if s.tol > 0 and _finished(s, w.records, chosen, y.shape[1], k + 1):
+                batch.converged[sample] = True
+                break
+        batch.chosen[sample] = chosen
+        _copy(batch.points[sample], w.points[chosen], chosen)
+        for field in range(4):
+            batch.records[sample, field] = w.records[chosen, field]
+
+
+@routine
+def _extend(g: Geometry, s: Settings, y: np.ndarray, w: Work, k: int, seed: int) -> None:
+    """Go from k atoms to k + 1: add one, slide all, try swaps, and revisit the smaller fits."""
+    depth = k + 1
+    _copy(w.trial.points, w.points[k], k)
+    _add_best(g, s, y, w, k, seed)
+    cost = _refine(g, s, y, w, depth)
+    for rank in range(min(depth, s.swaps) if k > 0 else 0):
+        _drop(w, depth, rank)
+        if _add_best(g, s, y, w, k, np.intp(-1)) < s.better * cost:
+            cost = _refine(g, s, y, w, depth)
+    _record(s, w, depth, cost)
+    for size in range(k, 0, -1):
+        _drop(w, size + 1, np.intp(0))
+        cost = _refine(g, s, y, w, size)
+        if not cost < s.better * w.records[size, 0]:
+            break
+        _record(s, w, size, cost)
+
+
+@routine
+def _evaluate(g: Geometry, s: Settings, y: np.ndarray, fit: Fit, size: int) -> float:
+    return evaluate(g, y, fit, size, s.merged)
+
+
+@routine
+def _refine(g: Geometry, s: Settings, y: np.ndarray, w: Work, size: int) -> float:
+    """Slide the atoms of ``w.trial`` to a minimum, which ends up in ``w.fit``. Return its cost."""
+    fit, trial, damping, swapped = w.fit, w.trial, 1e-3, False
+    _copy(fit.points, trial.points, size)
+    cost, stale = _evaluate(g, s, y, fit, size), True
+    for _ in range(s.newton_steps if cost < math.inf else 0):
+        if stale:
+            differentiate(g, fit, size, w.slopes)
+        promised, stale = newton_step(g, fit, size, w.slopes, cost, damping), False
+        settled = 0 <= promised <= s.tol * cost + 1e-18
+        if promised >= 0:
+            move(g, fit.points, w.slopes.step, size, trial.points)
+            reached = _evaluate(g, s, y, trial, size)
+            if reached <= cost:
+                fit, trial, cost, stale, swapped = trial, fit, reached, True, not swapped
+                for k in range(size):
+                    settled |= fit.crowding[k] > s.merged
+        damping = damping / 10 if stale else max(10 * damping, 1e-6)
+        if settled:
+            break
+    if swapped:
+        _copy(w.fit.points, fit.points, size)
+        _evaluate(g, s, y, w.fit, size)
+    return cost
+
+
+@routine
+def _add_best(g: Geometry, s: Settings, y: np.ndarray, w: Work, size: int, seed: int) -> float:
+    """Append to ``w.trial`` the grid atom that leaves the least residual. Return that cost."""
+    fit, probes, (columns, sensors), stride = w.trial, w.probes, y.shape, w.sums.shape[1]
+    cost = _evaluate(g, s, y, fit, size)
+    for m in range(sensors):
+        for c in range(columns):
+            probes[c, m], probes[c, sensors + m] = fit.residual[c, m].real, fit.residual[c, m].imag
+        for k in range(size):
+            entry = fit.atoms[k, m]
+            for j in range(k):
+                earlier = complex(probes[columns + j, m], probes[columns + j, sensors + m])
+                entry -= fit.factor[k, j].conjugate() * earlier
+            entry *= 1 / fit.factor[k, k].real
+            probes[columns + k, m], probes[columns + k, sensors + m] = entry.real, entry.imag
+    multiply(w.scan, probes[: columns + size], g.adjoint, probes.shape[1], 2 * stride)
+    for n in range(stride):
+        w.sums[0, n] = w.sums[1, n] = 0.0
+    for row in range(columns + size):
+        sums, real, imag = w.sums[0 if row < columns else 1], w.scan[row], w.scan[row, stride:]
+        for n in range(stride):
+            sums[n] += real[n] ** 2 + imag[n] ** 2
+    best, gain = 0, -1.0
+    for n in range(len(g.starts)):
+        outside = 1 - w.sums[1, n]
+        if outside > s.novel and w.sums[0, n] > gain * outside:
+            best, gain = n, w.sums[0, n] / outside
+    if seed >= 0 and 1 - w.sums[1, seed] > s.novel:
+        best = seed
+    fit.points[size, 0], fit.points[size, 1] = g.starts[best, 0], g.starts[best, 1]
+    return cost - gain
+
+
+@routine
+def _drop(w: Work, size: int, rank: int) -> None:
+    """Copy ``w.fit`` to ``w.trial`` without the atom that has ``rank`` less useful ones."""
+    energies, crowding, dropped = w.fit.energies, w.fit.crowding, size - 1
+    for k in range(size):
+        below = 0
+        for j in range(size):
+            theirs, ours = energies[j] / crowding[j], energies[k] / crowding[k]
+            below += j != k and (theirs < ours or (theirs == ours and j < k))
+        dropped = k if below == rank else dropped
+    for k in range(size - 1):
+        for axis in range(2):
+            w.trial.points[k, axis] = w.fit.points[k + (k >= dropped), axis]
+
+
+@routine
+def _record(s: Settings, w: Work, size: int, cost: float) -> None:
+    _copy(w.points[size], w.fit.points, size)
+    weakest, strongest = math.inf, 0.0
+    for k in range(size):
+        weakest, strongest = min(weakest, w.fit.energies[k]), max(strongest, w.fit.energies[k])
+    (columns, sensors), snapshots = w.fit.residual.shape, 100.0
+    left = sensors - size
+    if s.excess.shape[2] > 1 and left >= 2:
+        squares = 0.0
+        for c in range(columns):
+            for d in range(columns):
+                entry = inner(w.fit.residual, c, w.fit.residual, d, sensors)
+                squares += entry.real**2 + entry.imag**2
+        unevenness = squares * left**2 / cost**2 - left
+        snapshots = (left**2 - 1) / (unevenness if unevenness > 1e-9 else 1e-9)
+    w.records[size, 0], w.records[size, 1] = cost, weakest
+    w.records[size, 2], w.records[size, 3] = strongest, snapshots
+
+
+@routine
+def _select(s: Settings, records: np.ndarray, lam: float, sensors: int, depth: int) -> int:
+    count = 0
+    for k in range(1, depth + 1):
+        cost, weakest, strongest = records[k, 0], records[k, 1], records[k, 2]
+        gain = records[k - 1, 0] - cost
+        if not gain > s.rounding or 0 < s.wanted < k:
+            continue
+        excess = gain / records[k - 1, 0] - 1 / (sensors - k + 1)
+        rung = min(max(2 * math.log2(records[k, 3] * s.caution[k]), 0), s.excess.shape[2] - 1)
+        significance = excess / s.excess[0 if count == k - 1 else 1, k, int(rung)]
+        if lam >= 0:
+            significance = (records[count, 0] - cost) / (2 * lam * (k - count))
+        passed, floor = significance > s.factors[0, k], s.floor * s.factors[1, k]
+        if s.wanted:
+            passed |= gain > floor * (records[0, 0] - records[1, 0])
+        else:
+            passed &= strongest < s.cancelling or cost < s.rounding
+            if lam < 0:
+                passed &= weakest > floor * strongest
+                passed &= gain > s.overlap * s.floor * strongest or excess > s.excess[2, k, 0]
+        count = k if passed else count
+    return count
+
+
+@routine
+def _finished(s: Settings, records: np.ndarray, count: int, sensors: int, depth: int) -> bool:
+    if not s.rounding < records[depth, 0] < math.inf:
+        return True
+    if s.wanted:
+        return depth > s.wanted
+    hopeful = (1 - records[depth, 0] / records[depth - 1, 0]) * (sensors - depth + 1) >= s.hopeful
+    return count < depth and (not hopeful or depth - count >= s.patience)
+
+
+@routine
+def _copy(out: np.ndarray, points: np.ndarray, size: int) -> None:
+    for k in range(size):
+        out[k, 0], out[k, 1] = points[k, 0], points[k, 1]

@@ -1,0 +1,126 @@
+"""How many atoms along the path are sources."""
+
+import math
+from functools import lru_cache
+from typing import NamedTuple
+
+import numpy as np
+import torch
+from torch import Tensor
+
+# What is recorded of the best fit with each number of atoms. Energies are shares of the data's.
+COST, WEAKEST, STRONGEST, SNAPSHOTS = range(4)
+# The three tests: an atom that follows a source, one that follows a failure, and model error.
+NEXT, LATER, MODEL_ERROR = range(3)
+
+# The path goes on for this many atoms past the last source, while they beat an average direction
+# by this factor: with few snapshots, the first of several equal sources does not stand out.
+PATIENCE, HOPEFUL = 6, 1.4
+# Atoms with this many times the energy of the data are cancelling each other.
+CANCELLING = 30.0
+# Two sources within a beamwidth each add less to the fit than their power. This much less is fine.
+OVERLAP = 0.3
+
+_LADDER = 48  # snapshot counts 2^(n / 2), for a covariance that came without its own
+
+
+class Rules(NamedTuple):
+    """Numbers for ``select``, as tensors or as NumPy arrays for the kernel."""
+
+    excess: Tensor  # (3, K + 1, rungs): how far above 1 / (M - k + 1) atom k's share must be
+    caution: Tensor  # (K + 1,): the factor that makes an estimated snapshot count a safe one
+    factors: Tensor  # (2, K + 1): learned, on the excess and on the floor
+    sensors: int
+    floor: float  # the least power of a source, relative to the strongest
+    rounding: float  # energies below this are rounding error
+    wanted: int  # 0 if unknown
+
+
+@lru_cache(maxsize=256)
+def thresholds(
+    sensors: int, snapshots: int | None, depth: int, axes: int, looks: float, false_alarm: float
+) -> tuple[np.ndarray, np.ndarray]:
+    """Return ``Rules.excess`` and ``Rules.caution``.
+
+    An atom in a fixed direction removes a Beta(L, (M - k) L) share of a residual that is white
+    noise. Fitting the directions takes away a further half degree of freedom each.
+    """
+    from scipy.special import betainccinv, gammaincinv
+
+    atoms = np.arange(depth + 1)[:, None]
+    left = sensors - atoms
+
+    def excess(columns: np.ndarray, rate: float) -> np.ndarray:
+        freedom = left * columns - atoms * axes / 2
+        share = betainccinv(columns, np.maximum(freedom, 0.25), rate / looks)
+        # Beyond this count, two different sets of sources can give the same data.
+        unique = (2 * atoms < sensors + np.minimum(columns, sensors)) & (freedom > 0)
+        return np.where(unique, share - 1 / (left + 1), math.inf)
+
+    ladder = 2 ** (np.arange(_LADDER) / 2) if snapshots is None else np.array([float(snapshots)])
+    # Errors in the array repeat in every snapshot, so they act like a single snapshot of noise.
+    tests = [(ladder, false_alarm), (ladder, false_alarm / 10), (0 * ladder + 1, false_alarm / 10)]
+    halves = np.maximum(left[:, 0] ** 2 - 1, 1) / 2
+    caution = np.where(left[:, 0] > 1, gammaincinv(halves, 0.05) / halves, 1.0)
+    return np.stack([excess(*test) for test in tests]), caution
+
+
+def apparent_snapshots(residual: Tensor, cost: Tensor, left: int) -> Tensor:
+    """Return the L for which white noise in ``left`` dimensions would be as uneven as this."""
+    if left < 2:
+        return torch.full_like(cost, 100.0)
+    unevenness = (residual.mH @ residual).abs().square().sum((1, 2)) * left**2 / cost**2 - left
+    return (left**2 - 1) / unevenness.nan_to_num(0.0).clamp(min=1e-9)
+
+
+def select(records: Tensor, lam: Tensor, rules: Rules, depth: int) -> tuple[Tensor, Tensor]:
+    """Return the largest number of atoms ``(B,)`` whose last passes its tests.
+
+    ``records`` is ``(B, K + 1, 4)``, and ``lam`` ``(B,)`` is negative where there is none. Also
+    returns, as ``(B, depth + 1)``, a smooth version of that choice for learning.
+    """
+    costs = records[..., COST]
+    count = torch.zeros_like(lam, dtype=torch.int64)
+    chances = torch.ones_like(costs[:, :1])
+    for k in range(1, depth + 1):
+        cost, weakest, strongest, snapshots = records[:, k].unbind(1)
+        gain = costs[:, k - 1] - cost
+        excess = gain / costs[:, k - 1] - 1 / (rules.sensors - k + 1)
+        rung = (2 * (snapshots * rules.caution[k]).log2()).nan_to_num(0.0).floor()
+        rung = rung.clamp(0, rules.excess.shape[2] - 1).long()
+        significance = excess / rules.excess[torch.where(count == k - 1, NEXT, LATER), k, rung]
+        saved = (costs.gather(1, count[:, None])[:, 0] - cost) / (2 * lam * (k - count))
+        significance = torch.where(lam >= 0, saved, significance)
+        possible = gain > rules.rounding
+        if rules.wanted:
+            strength = gain / (rules.floor * (costs[:, 0] - costs[:, 1]))
+        else:
+            strength = (weakest / (rules.floor * strongest)).where(lam < 0, math.inf)
+            unexplained = excess > rules.excess[MODEL_ERROR, k, 0]
+            possible &= (gain > OVERLAP * rules.floor * strongest) | unexplained | (lam >= 0)
+            possible &= (strongest < CANCELLING) | (cost < rules.rounding)
+
+        margins = torch.stack([significance, strength]).nan_to_num(0.0)
+        passes = margins > rules.factors[:, k, None]
+        odds = (margins.clamp(1e-3, 1e3) / rules.factors[:, k, None]).square()
+        soft = odds / (1 + odds)
+        if rules.wanted:
+            possible &= k <= rules.wanted
+            passed, chance = passes.any(0), 1 - (1 - soft).prod(0)
+        else:
+            passed, chance = passes.all(0), soft.prod(0)
+        count = torch.where(possible & passed, k, count)
+        chance = (chance * possible)[:, None]
+        chances = torch.cat([chances * (1 - chance), chance], dim=1)
+    return count, chances
+
+
+def finished(records: Tensor, count: Tensor, rules: Rules, depth: int) -> Tensor:
+    """Return which samples have nothing to gain from more than ``depth`` atoms."""
+    before, cost = records[:, depth - 1, COST], records[:, depth, COST]
+    exhausted = ~(cost > rules.rounding) | cost.isinf()
+    if rules.wanted:
+        # One atom too many, dropped again, can lead out of a local minimum.
+        return exhausted | (depth > rules.wanted)
+    hopeful = (1 - cost / before) * (rules.sensors - depth + 1) >= HOPEFUL
+    return exhausted | ((count < depth) & (~hopeful | (depth - count >= PATIENCE)))

@@ -1,0 +1,50 @@
+"""How the fitted directions respond to the data: their gradients and their standard errors."""
+
+import torch
+from torch import Tensor
+
+from torchdoa.arrays._manifold import Manifold
+from torchdoa.solvers.sliding_l0._fit import Fit, fit, restrict, slopes
+from torchdoa.solvers.sliding_l0._region import Region
+
+
+def differentiable(
+    manifold: Manifold, region: Region, y: Tensor, points: Tensor, used: Tensor
+) -> Tensor:
+    """Return the same points, with the gradient of a minimiser: -H^-1 times that of the slope."""
+    gradient, hessian, _ = slopes(manifold, region.axes, points, fit(manifold, y, points, used))
+    free = used.repeat_interleave(region.axes, dim=1) & ~region.pinned(points, gradient)
+    inverse = torch.linalg.pinv(restrict(hessian.detach(), free), rtol=1e-13, hermitian=True)
+    step = -(inverse @ ((gradient - gradient.detach()) * free)[..., None])[..., 0]
+    step = torch.nn.functional.pad(
+        step.unflatten(1, (used.shape[1], region.axes)), (0, 2 - region.axes)
+    )
+    return points + step.rad2deg() / arc_per_degree(points)
+
+
+def unit_variances(
+    manifold: Manifold, axes: int, points: Tensor, used: Tensor, model: Fit
+) -> Tensor:
+    """Return the variances ``(B, K, axes)``, in radians of arc, times the noise's degrees of freedom.
+
+    The Fisher information F at the fitted amplitudes is too hopeful at low SNR, because a part E
+    of it is fitted noise. The variance is (F - E)^-1 F (F - E)^-1 (Stoica and Nehorai 1990), here
+    with the inverse expanded to three terms, which keeps it positive.
+    """
+    owner = torch.arange(points.shape[1], device=points.device).repeat_interleave(axes)
+    novelty, rows = slopes(manifold, axes, points, model).novelty, model.rows[:, owner]
+    free = used[:, owner]
+    noise = (model.cost / (model.atoms.shape[1] - used.sum(1)))[:, None, None]
+    fisher = restrict((novelty * (rows @ rows.mH).mT).real, free)
+    fitted = noise * (novelty * model.inverse[:, owner][:, :, owner].mT).real
+    inverse = torch.linalg.inv_ex(fisher).inverse
+    ratio = inverse @ (fitted * (free[:, None] & free[:, :, None]))
+    series = inverse + ratio @ (inverse + ratio @ inverse)
+    variances = (noise / 2 * series @ fisher @ series).diagonal(0, 1, 2)
+    return variances.unflatten(1, (used.shape[1], axes))
+
+
+def arc_per_degree(points: Tensor) -> Tensor:
+    """Return the arc ``(..., 2)`` that a degree of azimuth and of elevation spans."""
+    along = points[..., 1].deg2rad().cos().clamp(min=1e-6)
+    return torch.stack([along, torch.ones_like(along)], dim=-1)

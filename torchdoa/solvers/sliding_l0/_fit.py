@@ -1,0 +1,113 @@
+"""The least-squares fit of K plane waves, and its refinement by damped Newton steps.
+
+With the amplitudes eliminated, the cost is c = |Y - A S|^2 with S = A^+ Y (variable projection).
+"""
+
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from torchdoa.arrays._manifold import Manifold, unit_vectors
+from torchdoa.dictionaries._samples import squared_magnitude
+from torchdoa.solvers._loop import iterate
+from torchdoa.solvers.sliding_l0._region import Region, tangents
+
+NEWTON_STEPS = 60
+# Atoms have merged once one of them is within 1 / sqrt(MERGED) of the span of the others.
+MERGED = 1e6
+
+
+class Fit(NamedTuple):
+    atoms: Tensor  # A, (B, M, K)
+    inverse: Tensor  # (A^H A)^-1, (B, K, K)
+    rows: Tensor  # S, (B, K, C)
+    residual: Tensor  # (B, M, C)
+    cost: Tensor  # (B,), infinite where the atoms are dependent
+    energies: Tensor  # |a_k S_k|^2, (B, K)
+    crowding: Tensor  # |a_k|^2 / |its part outside the span of the others|^2, (B, K)
+
+
+class Slopes(NamedTuple):
+    """Halves of the derivatives of the cost, over the P = K axes coordinates in radians."""
+
+    gradient: Tensor  # (B, P)
+    hessian: Tensor  # (B, P, P)
+    novelty: Tensor  # D^H (I - A A^+) D for the derivatives D of the atoms, (B, P, P)
+
+
+def fit(manifold: Manifold, y: Tensor, points: Tensor, used: Tensor | None = None) -> Fit:
+    """Fit ``y`` ``(B, M, C)`` with atoms at ``points`` ``(B, K, 2)``, or at the ``used`` ones."""
+    atoms = manifold.response(*points.unbind(2))
+    atoms = atoms if used is None else atoms * used[:, None]
+    gram = atoms.mH @ atoms
+    lengths = gram.diagonal(0, 1, 2).real
+    inverse, failed = torch.linalg.inv_ex(gram + (lengths == 0).diag_embed())
+    rows = inverse @ (atoms.mH @ y)
+    residual = y - atoms @ rows
+    crowding = lengths * inverse.diagonal(0, 1, 2).real
+    independent = (failed == 0) & ((crowding >= 0) & (crowding < 100 * MERGED)).all(1)
+    cost = squared_magnitude(residual).sum((1, 2)).where(independent, torch.inf)
+    energies = lengths * squared_magnitude(rows).sum(2)
+    return Fit(atoms, inverse, rows, residual, cost, energies, crowding)
+
+
+def slopes(manifold: Manifold, axes: int, points: Tensor, model: Fit) -> Slopes:
+    """Return the exact derivatives. Gauss-Newton would crawl on an atom that fits only noise."""
+    size = points.shape[1]
+    owner = torch.arange(size, device=points.device).repeat_interleave(axes)
+    vectors, rates = unit_vectors(*points.unbind(2)), manifold.rates
+    waves = manifold.waves(vectors, points[..., 0])[..., owner]
+    speed = rates[:, :3] @ tangents(points)[:, :, :axes].flatten(1, 2).mT + rates[:, 3:]
+    first = manifold.mix(1j * speed * waves)
+
+    rows, inverse = model.rows[:, owner], model.inverse[:, owner][:, :, owner]
+    pull = first.mH @ model.residual
+    overlap = model.atoms.mH @ first
+    leak = model.inverse @ overlap
+    novelty = first.mH @ first - overlap.mH @ leak
+    coupling = leak[:, owner] * (pull @ rows.mH).conj()
+    hessian = novelty * (rows @ rows.mH).mT + coupling + coupling.mH - inverse * (pull @ pull.mH).mT
+
+    # The second derivatives of an atom matter only between its own coordinates.
+    weights = model.residual @ rows.mH
+    weights = (weights if manifold.mixing is None else manifold.mixing.mH @ weights).conj() * waves
+    bend = (weights.real * speed).mT @ speed * (owner[:, None] == owner)
+    bend = bend - (weights.imag * (rates[:, :3] @ vectors.mT)[..., owner]).sum(1).diag_embed()
+    return Slopes(-(pull * rows.conj()).real.sum(2), hessian.real + bend, novelty)
+
+
+def restrict(matrix: Tensor, free: Tensor) -> Tensor:
+    """Replace the rows and columns that are not ``free`` by those of the identity."""
+    return matrix * (free[:, None] & free[:, :, None]) + (~free).diag_embed()
+
+
+class _Newton(NamedTuple):
+    points: Tensor
+    y: Tensor
+    damping: Tensor
+
+
+def refine(manifold: Manifold, region: Region, y: Tensor, points: Tensor, tol: float) -> Tensor:
+    """Slide all atoms together until a step promises less than ``tol`` of the cost."""
+
+    def update(state: _Newton, _: int) -> tuple[_Newton, Tensor]:
+        model = fit(manifold, state.y, state.points)
+        gradient, hessian, _novelty = slopes(manifold, region.axes, state.points, model)
+        free = ~region.pinned(state.points, gradient)
+        stiffness = region.sharpness * (model.energies + 0.01 * model.cost[:, None])
+        ridge = state.damping[:, None] * stiffness.repeat_interleave(region.axes, dim=1)
+        factor, failed = torch.linalg.cholesky_ex(restrict(hessian + ridge.diag_embed(), free))
+        step = -torch.cholesky_solve((gradient * free)[..., None], factor)[..., 0]
+        step = step.where(failed[:, None] == 0, 0)
+        moved = region.move(state.points, step.unflatten(1, (-1, region.axes)))
+        trial = fit(manifold, state.y, moved)
+
+        better = (failed == 0) & (trial.cost <= model.cost)
+        settled = (failed == 0) & (-(gradient * step).sum(1) <= tol * model.cost + 1e-18)
+        settled |= better & (trial.crowding.amax(1) > MERGED) | model.cost.isinf()
+        damping = torch.where(better, state.damping / 10, (10 * state.damping).clamp(min=1e-6))
+        return _Newton(moved.where(better[:, None, None], state.points), state.y, damping), settled
+
+    start = _Newton(points, y, points.new_full((len(y),), 1e-3))
+    return iterate(update, start, NEWTON_STEPS)[0].points

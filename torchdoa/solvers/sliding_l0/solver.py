@@ -1,0 +1,233 @@
+"""The module: its settings, and the estimate that it makes of a path."""
+
+from dataclasses import replace
+
+import torch
+from torch import Tensor
+
+from torchdoa._checks import number
+from torchdoa.arrays._manifold import directions_of, unit_vectors
+from torchdoa.dictionaries import SteeringDictionary
+from torchdoa.dictionaries._problem import Atoms
+from torchdoa.dictionaries._samples import Samples, squared_magnitude
+from torchdoa.estimates._peaks import Peaks, find_peaks
+from torchdoa.estimates._report import from_peaks
+from torchdoa.estimates.estimate import Estimate
+from torchdoa.solvers._estimator import Model
+from torchdoa.solvers._schedule import Schedule
+from torchdoa.solvers._solver import Solver, stack_trace
+from torchdoa.solvers.sliding_l0 import _count, _errors, _fused
+from torchdoa.solvers.sliding_l0._fit import fit
+from torchdoa.solvers.sliding_l0._path import Path, Search
+from torchdoa.solvers.sliding_l0._region import Region
+
+FALSE_ALARM = 0.003
+DYNAMIC_RANGE_DB = 20.0
+
+
+class SlidingL0(Solver):
+    """The maximum-likelihood fit of plane waves at continuous angles, with their number tested.
+
+    Minimises |Y - A(angles) S|^2 / 2 for 1, 2, ... atoms. Each iteration adds the grid atom that
+    most reduces the residual, slides all angles together by Newton's method, offers the weakest
+    atoms a new place, and checks whether dropping one improves the smaller fits.
+
+    The count is the largest whose last atom removes more of the residual than white noise would,
+    and whose sources all lie within the dynamic range and do not cancel each other. Neither test
+    needs the noise level. With ``num_sources``, only atoms that fail both are left out. With
+    ``lam``, the count minimises the objective plus lam per source instead.
+
+    The estimate has ``noise_power`` and ``standard_errors``, and its angles are differentiable in
+    the data and the geometry. Layer k learns ``threshold`` and ``floor``, the two tests of the k-th
+    atom, from a loss on the spectrum.
+
+    Args:
+        iterations: the most atoms.
+        tol: a slide ends when a step promises less than this share of the residual.
+        false_alarm: the chance that noise is reported as one more source.
+        dynamic_range_db: how far below the strongest source another may lie. Errors in the array's
+            calibration look like weak sources, so raise it only as far as the array deserves.
+
+    The other arguments are those of ``Solver``.
+    """
+
+    _dictionaries = (SteeringDictionary,)
+    _default_iterations = 64
+    _schedules = ("threshold", "floor")
+    dictionary: SteeringDictionary
+    threshold: Schedule
+    floor: Schedule
+
+    def __init__(
+        self,
+        model: Model,
+        *,
+        lam: float | None = None,
+        iterations: int | None = None,
+        tol: float | None = None,
+        learnable: bool = False,
+        backend: str = "auto",
+        false_alarm: float = FALSE_ALARM,
+        dynamic_range_db: float = DYNAMIC_RANGE_DB,
+    ) -> None:
+        super().__init__(
+            model, lam=lam, iterations=iterations, tol=tol, learnable=learnable, backend=backend
+        )
+        self.false_alarm = number(false_alarm, "false_alarm", most=0.5)
+        self.dynamic_range_db = number(dynamic_range_db, "dynamic_range_db", most=300)
+
+    def _solve(
+        self,
+        samples: Samples,
+        num_sources: int | None,
+        start: Tensor | None,
+        *,
+        fused: bool,
+        trace: bool,
+    ) -> Estimate:
+        energy = torch.where(samples.energy > 0, samples.energy, 1)
+        y = samples.factor / energy.sqrt()[:, None, None]
+        lam = torch.full_like(energy, -1) if self.lam is None else self.lam / energy.detach()
+        with torch.no_grad():
+            atoms = self.dictionary._atoms(torch.complex128, y.device)
+            search = self._search(atoms, samples, num_sources)
+            seeds = self._seeds(start, len(y), search.rules.excess.shape[1] - 1)
+        steps: list[tuple[Tensor, Tensor]] = []
+
+        def record(path: Path) -> None:
+            step = self._report(search, samples, y, *_row(path, path.chosen), None)
+            assert step.objective is not None
+            steps.append((step.objective, step.spectrum))
+
+        if fused:
+            points, records, chosen, progress = _fused.run(search, atoms, y, lam, seeds)
+        else:
+            with torch.no_grad():
+                path, progress = search.run(y.detach(), lam, seeds, record if trace else None)
+            points, records, chosen = _row(path, path.chosen)
+        estimate = self._report(search, samples, y, points, records, chosen, num_sources)
+        if torch.is_grad_enabled() and self.learnable:
+            surrogate = self._surrogate(search, path, samples)
+            estimate = replace(estimate, spectrum=estimate.spectrum + surrogate)
+
+        iterations, converged = progress
+        if self.tol == 0:
+            # Iterations past the identifiable count have nothing to add.
+            iterations = torch.full_like(iterations, self.iterations)
+            steps += steps[-1:] * (self.iterations - len(steps))
+        if seeds.shape[1] < self.iterations:
+            converged = torch.ones_like(converged)
+        return replace(
+            estimate, iterations=iterations, converged=converged, trace=stack_trace(steps)
+        )
+
+    def _search(self, atoms: Atoms, samples: Samples, num_sources: int | None) -> Search:
+        if "region" not in atoms.derived:
+            region = Region.of(self.dictionary.points, atoms.matrix)
+            atoms.derived["region"] = region, self.dictionary.array._manifold()
+        region, manifold = atoms.derived["region"]
+        sensors, snapshots = self.dictionary.sensors, samples.snapshots
+        # An atom takes one direction, and each of its angles half a degree of freedom.
+        columns = samples.nominal_snapshots
+        identifiable = min(int(2 * sensors * columns / (2 * columns + region.axes)), sensors - 1)
+        depth = min(self.iterations, identifiable, (num_sources or sensors) + 1)
+        tables = _count.thresholds(
+            sensors, snapshots, depth, region.axes, region.looks, self.false_alarm
+        )
+        precision = torch.finfo(samples.dtype).eps
+        rules = _count.Rules(
+            *(torch.from_numpy(table).to(atoms.matrix.device) for table in tables),
+            factors=self._factors(region.starts, depth),
+            sensors=sensors,
+            floor=10 ** (-self.dynamic_range_db / 10),
+            rounding=max(1e-14, precision if samples.is_covariance else 100 * precision**2),
+            wanted=num_sources or 0,
+        )
+        return Search(manifold, atoms.matrix, region, rules, self.tol)
+
+    def _factors(self, like: Tensor, depth: int) -> Tensor:
+        """Return the learned factors ``(2, depth + 1)`` on the tests of atom k, from k = 0."""
+        factors = like.new_ones(2, depth + 1)
+        if self.learnable:
+            factors[:, 1:] = torch.stack([self.threshold(like), self.floor(like)])[:, :depth]
+        return factors
+
+    def _seeds(self, start: Tensor | None, batch: int, depth: int) -> Tensor:
+        """Return the grid points ``(B, depth)`` of a warm start's peaks, and -1 for none."""
+        seeds = torch.full((batch, depth), -1, device=self.dictionary.grid.device)
+        if start is not None:
+            heights = squared_magnitude(start).sum(2).sqrt()
+            peaks = find_peaks(heights, self.dictionary.points, depth, sparse=True)
+            seeds[:, : peaks.point.shape[1]] = peaks.point.where(peaks.found, -1)
+        return seeds
+
+    def _report(
+        self,
+        search: Search,
+        samples: Samples,
+        y: Tensor,
+        points: Tensor,
+        records: Tensor,
+        chosen: Tensor,
+        num_sources: int | None,
+    ) -> Estimate:
+        region, manifold, grid = search.region, search.manifold, self.dictionary.points
+        width = int(chosen.max()) if len(chosen) else 0
+        points, used = points[:, :width], torch.arange(width, device=y.device) < chosen[:, None]
+        if torch.is_grad_enabled():
+            manifold = self.dictionary.array._manifold()
+            points = _errors.differentiable(manifold, region, y, points, used)
+        model = fit(manifold, y, points, used)
+
+        left = self.dictionary.sensors - chosen
+        snapshots = samples.snapshots or records[:, _count.SNAPSHOTS].clamp(min=1)
+        unspent = (1 - chosen * region.axes / (2.0 * left * snapshots)).clamp(min=0.01)
+        with torch.no_grad():
+            variances = _errors.unit_variances(manifold, region.axes, points, used, model)
+            errors = (variances / (snapshots * unspent)[:, None, None]).sqrt().rad2deg()
+            errors = errors / _errors.arc_per_degree(points)[..., : region.axes]
+            errors = errors.nan_to_num(180.0).clamp(max=180)
+
+        angles, elevations = points[..., 0], points[..., 1] if region.axes == 2 else None
+        if grid.facing is not None:
+            angles, elevations = _in_front(angles, elevations, grid.facing)
+        peaks = Peaks(used, grid.nearest(angles, elevations), angles, elevations)
+        energy = torch.where(samples.energy > 0, samples.energy, 1)
+        rows = model.rows * energy.sqrt()[:, None, None]
+        amplitudes = rows, squared_magnitude(rows).sum(2) / samples.weight
+        named = dict(zip(("standard_errors", "elevation_errors"), errors.unbind(2), strict=False))
+        estimate = from_peaks(self.dictionary, samples, peaks, num_sources, fit=amplitudes, **named)
+        residual, real = model.cost * energy, samples.dtype.to_real()
+        return replace(
+            estimate,
+            objective=(residual / 2 + (self.lam or 0.0) * chosen.double()).to(real),
+            noise_power=(residual / (samples.weight * left * unspent)).to(real),
+        )
+
+    def _surrogate(self, search: Search, path: Path, samples: Samples) -> Tensor:
+        """Return zeros ``(B, N)`` with the gradient of the spectrum under a smooth choice of count."""
+        depth = path.seeds.shape[1]
+        rules = search.rules._replace(factors=self._factors(path.lam, depth))
+        chances = _count.select(path.records, path.lam, rules, depth)[1]
+        with torch.no_grad():
+            spectra = []
+            for size in range(depth + 1):
+                record = path.records[:, size]
+                sound = (record[:, _count.WEAKEST] > 0) & record[:, _count.COST].isfinite()
+                row = _row(path, size * sound)
+                spectra.append(self._report(search, samples, path.y, *row, None).spectrum)
+        change = (chances - chances.detach()).to(spectra[0].dtype)
+        return (change[:, None] @ torch.stack(spectra, dim=1))[:, 0]
+
+
+def _row(path: Path, sizes: Tensor) -> tuple[Tensor, Tensor, Tensor]:
+    everyone = torch.arange(len(sizes), device=sizes.device)
+    return path.points[everyone, sizes], path.records[everyone, sizes], sizes
+
+
+def _in_front(
+    angles: Tensor, elevations: Tensor | None, facing: list[float]
+) -> tuple[Tensor, Tensor]:
+    """Mirror the directions that have slid behind a tilted planar array."""
+    vectors, normal = unit_vectors(angles, elevations), angles.new_tensor(facing)
+    return directions_of(vectors - 2 * (vectors @ normal).clamp(max=0)[..., None] * normal)
