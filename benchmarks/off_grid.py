@@ -1,0 +1,77 @@
+"""Hung and Kaveh's off-grid problem, against cvxpy with Clarabel."""
+
+import math
+from functools import partial
+
+import cvxpy as cp
+import numpy as np
+import torch
+
+import torchdoa as td
+from benchmarks.common import Row, best_time
+
+GRID = np.arange(-90.0, 90.0)
+LAM, NOISE_POWER, GAP = 1.0, 1.0, 0.01
+PROBLEMS, PEER_PROBLEMS = 100, 20
+
+
+def real_rows(hermitian: np.ndarray) -> np.ndarray:
+    """Return the M^2 real coordinates of Hermitian matrices (..., M, M)."""
+    return (hermitian.real + hermitian.imag).reshape(*hermitian.shape[:-2], -1)
+
+
+def peer_problem(sensors: int) -> tuple[cp.Problem, cp.Parameter]:
+    """State the problem once with the data as a parameter, which spares cvxpy its compilation."""
+    lags = np.subtract.outer(np.arange(sensors), np.arange(sensors))
+    radians = np.radians(GRID)[:, None, None]
+    atoms = np.exp(1j * math.pi * lags * np.sin(radians)) / sensors
+    a, b = real_rows(atoms).T, real_rows(1j * math.pi * lags * np.cos(radians) * atoms).T
+    speeds = np.linalg.norm(b, axis=0)
+    s, p, y = cp.Variable(len(GRID)), cp.Variable(len(GRID)), cp.Parameter(sensors**2)
+    misfit = cp.sum_squares(y - a @ s - (b / speeds) @ p) / 2
+    penalty = cp.sum(cp.norm(cp.vstack([s, p]), 2, axis=0))
+    cones = [s >= 0, cp.abs(p) <= cp.multiply(speeds * math.radians(0.5), s)]
+    return cp.Problem(cp.Minimize(misfit + LAM * penalty), cones), y
+
+
+def run() -> list[Row]:
+    array = td.ULA(8)
+    angles = torch.tensor([13.2220, 28.6022], dtype=torch.float64)
+    data = td.simulate(array, angles, snapshots=100, snr_db=0, batch=PROBLEMS, seed=0).data
+    covariances = (data @ data.mH).numpy() / 100 - NOISE_POWER * np.eye(8)
+    problem, y = peer_problem(8)
+
+    def solve_with_peer(count: int, **options: float) -> np.ndarray:
+        values = []
+        for target in real_rows(covariances[:count]):
+            y.value = target
+            problem.solve(solver=cp.CLARABEL, **options)
+            values.append(problem.objective.value)
+        return np.array(values)
+
+    optima = solve_with_peer(PROBLEMS)
+    # The peer may stop at the same accuracy.
+    loose = {"tol_gap_rel": GAP, "tol_gap_abs": GAP, "tol_feas": 1e-4}
+    theirs, reached = best_time(partial(solve_with_peer, PEER_PROBLEMS, **loose))
+    peer_gap = np.abs(reached / optima[:PEER_PROBLEMS] - 1).max()
+
+    dictionary = td.CovarianceDictionary(array, GRID, noise_power=NOISE_POWER)
+    rows = []
+    for name, build, target in [
+        ("ASPG, l2 smoothing", partial(td.ASPG, smoothing="l2"), 30),
+        ("ASPG, l1 smoothing", partial(td.ASPG, smoothing="l1"), 30),
+        ("ASPG, no smoothing", partial(td.ASPG, smoothing="none"), 100),
+        ("LFBF", td.LFBF, None),
+    ]:
+        # The fewest iterations, in steps of a quarter, that bring every problem within the gap.
+        for iterations in np.geomspace(10, 100_000, 42).astype(int):
+            solver = build(dictionary, lam=LAM, iterations=iterations, tol=0)
+            gap = (solver(data).objective.numpy() / optima - 1).max()
+            if gap <= GAP:
+                break
+        ours, _ = best_time(partial(solver, data))
+        work = f"Off-grid problem to 1 %: {name}, batch of {PROBLEMS}"
+        accuracy = f"worst gap {gap:.2%} in {iterations} iterations; {peer_gap:.2%}"
+        times = ours / PROBLEMS, theirs / PEER_PROBLEMS
+        rows.append(Row(work, "cvxpy with Clarabel", *times, target, accuracy))
+    return rows

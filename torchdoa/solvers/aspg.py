@@ -1,0 +1,182 @@
+"""Accelerated smoothing proximal gradient for off-grid sources."""
+
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from torchdoa._checks import number, one_of
+from torchdoa.dictionaries._problem import row_norms
+from torchdoa.solvers._estimator import Model
+from torchdoa.solvers._loop import iterate
+from torchdoa.solvers._off_grid import OffGridSolver, Solution, has_settled, onto_balls
+from torchdoa.solvers._proximal import to_numpy
+from torchdoa.solvers._schedule import Schedule, at
+from torchdoa.solvers._solver import Observer
+from torchdoa.solvers._taylor import TaylorModel
+
+# In the order of the kernel's codes.
+_SMOOTHINGS = ("none", "l1", "l2")
+
+
+class _State(NamedTuple):
+    x: Tensor  # (B, 2, N)
+    previous: Tensor  # (B, 2, N)
+    age: Tensor  # (B,), the k of the momentum
+    alpha: Tensor  # (B,), the step that backtracking has reached
+    y: Tensor  # (B, D)
+    lam: Tensor  # (B, 1)
+    curvature: Tensor  # (B, 1), lam^2 / mu
+
+
+class ASPG(OffGridSolver):
+    """Off-grid angles from the covariance, by Hung and Kaveh (ICASSP 2017). It minimises
+
+        |y - A s - B p|^2 / 2 + lam sum_n sqrt(s_n^2 + p_n^2)    subject to |p_n| <= r_n s_n
+
+    over real s and p, with y = vec(R - sigma^2 I). Column n of A is vec(a a^H) / |a|^2 at grid
+    point n. Its derivative per radian is c_n times column n of B, which has unit norm too, and
+    r_n = c_n h_n / 2, with h_n the larger gap to a neighbouring point, in radians. An atom stands
+    at its grid point plus p_n / (c_n s_n) radians, and ``spectrum`` is its power s_n / |a|^2. With
+    x = (s, p), G = [A, B] and the projection P onto the constraints, an iteration is
+
+        w  = x + k / (k + 3) (x - x_before)
+        x+ = P(w - alpha G^T (G w - y) - alpha lam u),    u_n = lam w_n / mu, cut to the unit disc
+
+    where alpha starts at 1 and is halved until the quadratic bound holds. With ``tol > 0`` the
+    momentum restarts whenever it points uphill. ``objective`` is never smoothed.
+
+    The sources must be uncorrelated. The default lam is a tenth of max_n (A^T y)_n, or what noise
+    would reach if that is more. Layers learn ``step``, ``threshold`` and ``momentum``.
+
+    Args:
+        model: an array, or a ``CovarianceDictionary`` without elevations.
+        smoothing: ``"l2"`` as above. ``"l1"`` smooths lam |s_n| alone, which suits fine
+            grids, where p is small. ``"none"`` leaves u out and shrinks each pair by
+            alpha lam after P: that is the exact prox, and the fastest.
+        mu: the smoothing, in units of |y|^2. It costs at most N mu |y|^2 / 2 of the objective.
+            None gives 0.02 lam / (N |y|), which keeps that cost under 1 %.
+
+    The other arguments are those of ``Solver``.
+
+    >>> import torchdoa as td
+    >>> scene = td.simulate(td.ULA(16), [-20.4, 30.3], snapshots=5000, snr_db=20, seed=0)
+    >>> td.ASPG(td.ULA(16))(scene.data).angles.round(decimals=1)
+    tensor([-20.4000,  30.3000])
+    """
+
+    _schedules = ("step", "threshold", "momentum")
+    _default_iterations = 100_000
+    _coarse_tol = 1e-5
+    step: Schedule
+    threshold: Schedule
+    momentum: Schedule
+
+    def __init__(
+        self,
+        model: Model,
+        *,
+        lam: float | None = None,
+        smoothing: str = "l2",
+        mu: float | None = None,
+        iterations: int | None = None,
+        tol: float | None = None,
+        learnable: bool = False,
+        backend: str = "auto",
+    ) -> None:
+        super().__init__(
+            model, lam=lam, iterations=iterations, tol=tol, learnable=learnable, backend=backend
+        )
+        self.smoothing = one_of(smoothing, "smoothing", _SMOOTHINGS)
+        self.mu = None if mu is None else number(mu, "mu")
+
+    def _curvature(self, lam: Tensor) -> Tensor:
+        """Return lam^2 / mu, the Lipschitz constant of the smoothed penalty's gradient."""
+        if self.smoothing == "none":
+            return torch.zeros_like(lam)
+        if self.mu is None:
+            return lam * (len(self.dictionary.grid) / 0.02)
+        return (lam.square() / self.mu).clamp(max=1e100)
+
+    def _run_torch(
+        self, model: TaylorModel, y: Tensor, lam: Tensor, x: Tensor, observe: Observer | None
+    ) -> Solution:
+        steps, thresholds, momenta = self.step(x), self.threshold(x), self.momentum(x)
+
+        def update(state: _State, k: int) -> tuple[_State, Tensor | None]:
+            x, age, lam = state.x, state.age, state.lam * at(thresholds, k)
+            w = x + (at(momenta, k) * age / (age + 3))[:, None, None] * (x - state.previous)
+            pull = self._penalty_gradient(w, lam, state.curvature)
+            gradient = model.gradient(w, state.y) + pull
+            alpha = self._backtrack(model, w, gradient, pull, state._replace(lam=lam))
+            z = self._descend(model, w, gradient, alpha * at(steps, k), lam)
+            change, age = z - x, age + 1
+            if self.tol > 0:
+                age = age.masked_fill(((w - z) * change).sum((1, 2)) > 0, 1)
+            following = state._replace(x=z, previous=x, age=age, alpha=alpha)
+            return following, has_settled(z, change, self.tol)
+
+        ones = x.new_ones(len(x))
+        start = _State(x, x, ones, ones, y, lam, self._curvature(lam))
+        state, progress = iterate(
+            update, start, self.iterations, observe and (lambda s: observe(s.x))
+        )
+        return Solution(state.x, self._support(state.x, lam), progress)
+
+    def _run_fused(self, model: TaylorModel, y: Tensor, lam: Tensor, x: Tensor) -> Solution:
+        schedule = to_numpy(self.step(x), self.threshold(x), self.momentum(x))
+        smoothing = _SMOOTHINGS.index(self.smoothing), self._curvature(lam)[:, 0].numpy()
+        arguments = schedule, float(model.lipschitz), *smoothing
+        solution = self._run_kernel("smoothed_gradient", model, y, lam, x, *arguments)
+        return solution._replace(support=self._support(solution.x, lam))
+
+    def _support(self, x: Tensor, lam: Tensor) -> Tensor:
+        """Return the atoms beyond the rounded tip of the penalty, where |u_n| = 1."""
+        if self.smoothing == "none":
+            return x[:, 0] > 0
+        return row_norms(self._smoothed_part(x.detach())) * self._curvature(lam) >= lam
+
+    def _smoothed_part(self, x: Tensor) -> Tensor:
+        """Return the coordinates that the smoothed penalty sees, with zeros for the rest."""
+        return x if self.smoothing == "l2" else torch.stack([x[:, 0], 0 * x[:, 1]], dim=1)
+
+    def _penalty(self, x: Tensor, state: _State) -> Tensor:
+        """Return the smoothed penalty ``(B,)``, a Huber function of each pair."""
+        norms = row_norms(self._smoothed_part(x))
+        tip = torch.minimum(norms, state.lam / state.curvature.clamp(min=1e-300))
+        return (state.curvature * tip * (norms - tip / 2)).sum(1)
+
+    def _penalty_gradient(self, x: Tensor, lam: Tensor, curvature: Tensor) -> Tensor:
+        """Return lam u."""
+        if self.smoothing == "none":
+            return torch.zeros_like(x)
+        return onto_balls(curvature[..., None] * self._smoothed_part(x), lam)
+
+    def _descend(
+        self, model: TaylorModel, w: Tensor, gradient: Tensor, alpha: Tensor, lam: Tensor
+    ) -> Tensor:
+        z = model.project(w - alpha[:, None, None] * gradient)
+        return z - onto_balls(z, alpha[:, None] * lam) if self.smoothing == "none" else z
+
+    @torch.no_grad()
+    def _backtrack(
+        self, model: TaylorModel, w: Tensor, gradient: Tensor, pull: Tensor, state: _State
+    ) -> Tensor:
+        """Halve alpha until H(z) <= H(w) + <gradient, z - w> + |z - w|^2 / (2 alpha).
+
+        A step of 1 / (|G|^2 + lam^2 / mu) is always safe. Halving ends there, so that rounding
+        error in the test cannot drive the step to zero.
+        """
+        alpha, lipschitz = state.alpha, model.lipschitz + state.curvature[:, 0]
+        while (unsafe := alpha * lipschitz > 1).any():
+            z = self._descend(model, w, gradient, alpha, state.lam)
+            move = (z - w).flatten(1)
+            excess = (move @ model.operator).square().sum(1) / 2
+            if self.smoothing != "none":
+                rise = self._penalty(z, state) - self._penalty(w, state)
+                excess += rise - (pull.flatten(1) * move).sum(1)
+            failed = unsafe & (2 * alpha * excess > move.square().sum(1))
+            if not failed.any():
+                break
+            alpha = torch.where(failed, alpha / 2, alpha)
+        return alpha
