@@ -32,21 +32,13 @@ class Eigen(NamedTuple):
     power: Tensor  # (B,), the trace
     live: Tensor  # (B, P), False for a sensor that gave only zeros
     snapshots: int  # how many vectors were averaged
-    count: Tensor  # (B,)
+    sources: Tensor  # (B,)
 
 
 class CovarianceMethod(Estimator):
     """An estimator that works on the eigenvectors of the sample covariance.
 
-    Args:
-        model: an array, or a dictionary that sets the grid.
-        forward_backward: average R with its mirror image, which decorrelates a pair of coherent
-            sources. The array must be symmetric about its centre.
-        subarray: average R over all runs of this many sensors of a ULA (spatial smoothing). By
-            default that happens only for one snapshot, or for fewer than ``num_sources``: then
-            just over half the array is used, with forward-backward averaging.
-        criterion: how to count sources when ``num_sources`` is not given. ``"mdl"``, ``"aic"``,
-            or ``"auto"``: MDL from 4 M snapshots on, and the count of ``OMP`` below that.
+    ``MUSIC`` documents the arguments.
     """
 
     _dictionaries: ClassVar[tuple[type[Dictionary], ...]] = (SteeringDictionary,)

@@ -29,9 +29,18 @@ class Fit(NamedTuple):
     misfit: Tensor  # (B,), the energy of the residual
 
 
+def live_sensors(dictionary: Dictionary, samples: Samples) -> Tensor:
+    """Return False ``(B, M, 1)`` for each sensor of an array that gave only zeros.
+
+    A fit that took those zeros for measurements would explain them with further sources.
+    """
+    energies = squared_magnitude(samples.factor.detach()).sum(2, keepdim=True)
+    return (energies > 1e-12 * samples.energy[:, None, None]) | (not dictionary.points.angular)
+
+
 def fit_peaks(dictionary: Dictionary, samples: Samples, peaks: Peaks) -> Fit:
     columns = dictionary._columns_at(peaks.point, peaks.angles, peaks.elevations)
-    columns = columns * peaks.found[:, None]
+    columns = columns * (peaks.found[:, None] & live_sensors(dictionary, samples))
     rows = least_squares(columns, samples.factor)
     residual = samples.factor - columns @ rows
     return Fit(peaks, columns, rows, residual, squared_magnitude(residual).sum((1, 2)))

@@ -29,7 +29,9 @@ class SubspaceMethod(CovarianceMethod):
         if self._coarray():
             return eigen
         rank = (eigen.values > rounding_level(samples)).sum(1)
-        return eigen._replace(count=eigen.count.minimum(rank).clamp(max=eigen.values.shape[1] - 1))
+        return eigen._replace(
+            sources=eigen.sources.minimum(rank).clamp(max=eigen.values.shape[1] - 1)
+        )
 
 
 class LineMethod(SubspaceMethod):
@@ -64,13 +66,13 @@ class LineMethod(SubspaceMethod):
 
     def _estimate(self, samples: Samples, num_sources: int | None) -> Estimate:
         eigen = self._decompose(samples, num_sources)
-        counts = [count for count in eigen.count.unique().tolist() if count]
+        counts = [count for count in eigen.sources.unique().tolist() if count]
         steps = eigen.values.new_zeros(len(samples), max(counts, default=0))
         for count in counts:
-            group = eigen.count == count
+            group = eigen.sources == count
             signal = eigen.vectors[group, :, :count]
             steps[group, :count] = self._phase_steps(signal, eigen.live[group])
         angles = (steps / self._endfire_step()).clamp(-1, 1).asin().rad2deg()
-        found = torch.arange(steps.shape[1], device=steps.device) < eigen.count[:, None]
+        found = torch.arange(steps.shape[1], device=steps.device) < eigen.sources[:, None]
         peaks = Peaks(found, self.dictionary.points.nearest(angles), angles, None)
         return from_peaks(self.dictionary, samples, peaks, num_sources)

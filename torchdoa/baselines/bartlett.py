@@ -14,14 +14,10 @@ class Bartlett(CovarianceMethod):
     """The delay-and-sum beamformer, P(a) = a^H R a / |a|^4, on any array.
 
     Args:
-        model: an array, or a ``SteeringDictionary`` that sets the grid.
         refine: read each peak again with the other sources subtracted, since their sidelobes shift
             it at any SNR. False reports the peaks of the spectrum as they are.
-        forward_backward: average R with its mirror image, which decorrelates a pair of coherent
-            sources. The array must be symmetric about its centre.
-        subarray: average R over all runs of this many sensors of a ULA (spatial smoothing).
-        criterion: how to count sources when ``num_sources`` is not given. ``"mdl"``, ``"aic"``,
-            or ``"auto"``: MDL from 4 M snapshots on, and the count of ``OMP`` below that.
+
+    The other arguments are those of ``MUSIC``, except that smoothing is never automatic.
     """
 
     def __init__(
@@ -46,7 +42,7 @@ class Bartlett(CovarianceMethod):
         eigen = self._decompose(samples, num_sources)
         columns, gains = self._steering(samples, eigen.values.shape[1])
         heights = (eigen.values[:, None] @ beam_powers(eigen.vectors, columns))[:, 0]
-        peaks = find_peaks(heights, self.dictionary.points, eigen.count, sparse=False)
+        peaks = find_peaks(heights, self.dictionary.points, eigen.sources, sparse=False)
         if self.refine:
             fit = fit_peaks(self.dictionary, samples, peaks)
             peaks = refit(self.dictionary, samples, fit).peaks

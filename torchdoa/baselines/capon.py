@@ -18,7 +18,7 @@ class Capon(CovarianceMethod):
             0.01 with fewer than two snapshots per sensor, and otherwise 0. Eigenvalues at the
             level of rounding error are always raised, so a singular R gives a result.
 
-    The other arguments are those of ``Bartlett``.
+    The other arguments are those of ``MUSIC``.
     """
 
     def __init__(
@@ -42,6 +42,6 @@ class Capon(CovarianceMethod):
         loading = 0.01 * (eigen.snapshots < 2 * size) if self.loading is None else self.loading
         weights = 1 / (eigen.values + loading / size)
         heights = 1 / (weights[:, None] @ beam_powers(eigen.vectors, columns))[:, 0]
-        peaks = find_peaks(heights, self.dictionary.points, eigen.count, sparse=False)
+        peaks = find_peaks(heights, self.dictionary.points, eigen.sources, sparse=False)
         spectrum = heights * eigen.power[:, None] / gains
         return from_peaks(self.dictionary, samples, peaks, num_sources, spectrum=spectrum)

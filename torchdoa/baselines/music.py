@@ -22,17 +22,25 @@ class MUSIC(SubspaceMethod):
     ``CovarianceDictionary`` of a sparse line this is co-array MUSIC, which can find more sources
     than there are sensors, and needs ``num_sources``.
 
-    The arguments are those of ``Bartlett``, without ``refine``.
+    Args:
+        model: an array, or a dictionary that sets the grid.
+        forward_backward: average R with its mirror image, which decorrelates a pair of coherent
+            sources. The array must be symmetric about its centre.
+        subarray: average R over all runs of this many sensors of a ULA (spatial smoothing). By
+            default that happens only for one snapshot, or for fewer than ``num_sources``: then
+            just over half the array is used, with forward-backward averaging.
+        criterion: how to count sources when ``num_sources`` is not given. ``"mdl"``, ``"aic"``,
+            or ``"auto"``: MDL from 4 M snapshots on, and the count of ``OMP`` below that.
     """
 
     def _estimate(self, samples: Samples, num_sources: int | None) -> Estimate:
         eigen = self._decompose(samples, num_sources)
         columns, _ = self._steering(samples, eigen.values.shape[1])
-        width = int(eigen.count.max()) if len(samples) else 0
-        is_signal = torch.arange(width, device=columns.device) < eigen.count[:, None]
+        width = int(eigen.sources.max()) if len(samples) else 0
+        is_signal = torch.arange(width, device=columns.device) < eigen.sources[:, None]
         signal = eigen.vectors[..., :width] * is_signal[:, None]
         heights = (1 - beam_powers(signal, columns).sum(1)).clamp(min=1e-15).reciprocal()
-        peaks = find_peaks(heights, self.dictionary.points, eigen.count, sparse=False)
+        peaks = find_peaks(heights, self.dictionary.points, eigen.sources, sparse=False)
         estimate = from_peaks(self.dictionary, samples, peaks, num_sources, spectrum=heights)
         strongest = nn.functional.pad(estimate.powers.nan_to_num(), (0, 1)).amax(1, keepdim=True)
         shape = estimate.spectrum / estimate.spectrum.amax(1, keepdim=True)

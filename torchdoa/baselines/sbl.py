@@ -9,7 +9,13 @@ from torch import Tensor
 
 from torchdoa._checks import MAX_ITERATIONS, integer, number
 from torchdoa.baselines._beams import beam_powers, chunk_size, double_atoms
-from torchdoa.baselines._pursuit import DYNAMIC_RANGE_DB, fit_peaks, pursue, significant_count
+from torchdoa.baselines._pursuit import (
+    DYNAMIC_RANGE_DB,
+    fit_peaks,
+    live_sensors,
+    pursue,
+    significant_count,
+)
 from torchdoa.dictionaries import MatrixDictionary, SteeringDictionary
 from torchdoa.dictionaries._samples import Samples, squared_magnitude
 from torchdoa.estimates._peaks import Peaks, find_peaks
@@ -25,6 +31,7 @@ class _Belief(NamedTuple):
     powers: Tensor  # (B, N), gamma
     target: Tensor  # (B, M, C), a square root of that covariance
     noise: Tensor  # (B,)
+    live: Tensor  # (B, M, M), False in the row and column of a dead sensor
 
 
 class SBL(Estimator):
@@ -71,14 +78,14 @@ class SBL(Estimator):
         greedy = pursue(
             self.dictionary, samples, num_sources, dynamic_range_db=self.dynamic_range_db
         )
-        spare = (len(columns) - greedy.peaks.found.sum(1)).clamp(min=1)
+        live = live_sensors(self.dictionary, samples)
+        spare = (live.sum((1, 2)) - greedy.peaks.found.sum(1)).clamp(min=1)
         # Without noise, a source between grid points would be spread over ever more of them.
         noise = (greedy.misfit / energy / spare).clamp(min=1e-5 / len(columns))
-        start = _Belief(beam_powers(target, columns).sum(1), target, noise)
+        start = _Belief(beam_powers(target, columns).sum(1), target, noise, live & live.mT)
         belief, progress = iterate(partial(self._update, columns), start, self.iterations)
 
-        wanted = num_sources or self.dictionary.max_sources
-        peaks = find_peaks(belief.powers, self.dictionary.points, wanted, sparse=True)
+        peaks = self._strongest(belief.powers, num_sources or self.dictionary.max_sources)
         if num_sources is None:
             peaks = self._significant(samples, peaks)
         power = samples.energy / samples.weight
@@ -95,16 +102,24 @@ class SBL(Estimator):
         support = belief.powers.any(0).nonzero()[:, 0]
         columns, old = columns[:, support], belief.powers[:, support]
         identity = torch.eye(len(columns), device=columns.device)
-        model = (columns * old[:, None]) @ columns.mH + belief.noise[:, None, None] * identity
-        inverse = torch.linalg.inv(model)
+        sources = (columns * old[:, None]) @ columns.mH * belief.live
+        inverse = torch.linalg.inv(sources + belief.noise[:, None, None] * identity) * belief.live
         seen = beam_powers(inverse @ belief.target, columns).sum(1)
         expected = (columns.conj() * (inverse @ columns)).real.sum(1)
-        new = old * seen / expected
+        new = old * seen / torch.where(expected > 0, expected, 1)
         total = new.sum(1, keepdim=True)
         new = new * (new > 1e-9 * total)
         settled = (new - old).abs().sum(1) <= self.tol * total[:, 0]
         powers = belief.powers.index_copy(1, support, new)
         return belief._replace(powers=powers), settled if self.tol else None
+
+    def _strongest(self, powers: Tensor, wanted: int) -> Peaks:
+        grid = self.dictionary.points
+        if grid.angular:
+            return find_peaks(powers, grid, wanted, sparse=True)
+        # Neighbouring columns of a plain matrix are separate unknowns, such as adjacent taps.
+        top, index = powers.topk(wanted)
+        return Peaks(top > 0, index, grid.angles[index].double(), None)
 
     def _significant(self, samples: Samples, peaks: Peaks) -> Peaks:
         """Keep as many of the peaks, which come strongest first, as the data bears out."""

@@ -30,8 +30,11 @@ def find_peaks(heights: Tensor, grid: Grid, wanted: Tensor | int, *, sparse: boo
     """
     level = heights.detach()
     merged = torch.zeros_like(level).scatter_reduce(1, grid.twins.expand_as(level), level, "amax")
-    uphill = _highest_nearby(merged, grid, _RIPPLE if sparse else 1)
-    is_peak = (uphill == torch.arange(len(grid), device=level.device)) & (merged > 0)
+    if sparse:
+        uphill = _highest_nearby(merged, grid, _RIPPLE)
+        is_peak = (uphill == torch.arange(len(grid), device=level.device)) & (merged > 0)
+    else:
+        is_peak = _local_maxima(merged, grid) & (merged > 0)
     count = is_peak.sum(1).clamp(max=wanted)
     width = int(count.max()) if len(count) else 0
     found = torch.arange(width, device=level.device) < count[:, None]
@@ -57,6 +60,15 @@ def highest_peak(heights: Tensor, grid: Grid, *, between: bool) -> Peaks:
         elevations = None if grid.elevations is None else grid.elevations[index].double()
     elevations = None if elevations is None else elevations.view_as(index)
     return Peaks(top > 0, index, angles.view_as(index), elevations)
+
+
+def _local_maxima(heights: Tensor, grid: Grid) -> Tensor:
+    """Return which points no neighbour beats, without a sort. The first wins a tie."""
+    first, second = grid.edges[:, grid.edges[0] < grid.edges[1]]
+    rows = heights.T.contiguous()
+    rises = rows.index_select(0, second) > rows.index_select(0, first)
+    beaten = torch.zeros_like(rows, dtype=torch.bool).index_add_(0, first, rises)
+    return ~beaten.index_add_(0, second, ~rises).T
 
 
 def _highest_nearby(heights: Tensor, grid: Grid, hops: int) -> Tensor:
