@@ -7,8 +7,9 @@ from torch import Tensor
 
 from torchdoa.dictionaries._problem import Problem, root
 from torchdoa.penalties import Shrinkage
+from torchdoa.solvers._fused_layers import FusedLayers
 from torchdoa.solvers._loop import Progress, iterate
-from torchdoa.solvers._proximal import Descent, proximal_step, run_kernel, to_numpy
+from torchdoa.solvers._proximal import Descent, proximal_step, run_kernel
 from torchdoa.solvers._schedule import Schedule, at
 from torchdoa.solvers._solver import GridSolver, Observer
 
@@ -37,6 +38,11 @@ class ForwardBackward(GridSolver):
     def _run_torch(
         self, problem: Problem, lam: Tensor, x: Tensor, observe: Observer | None
     ) -> tuple[Tensor, Progress]:
+        if observe is None and self._trains_on_kernels(problem, lam, x):
+            schedule, table, restart = self._tables(problem, x)
+            inputs = problem, x, self._levels(lam), self.tol, restart
+            x, *counts = FusedLayers.apply(schedule, table, *inputs)
+            return x, Progress(*counts)
         steps, learned = self.step(x) / problem.atoms.lipschitz, self.threshold(x)
         thresholds, gains = self._shrinkage(problem, steps[:, None])
         thresholds, momenta = thresholds * learned[:, None], self._momentum(x)
@@ -63,13 +69,24 @@ class ForwardBackward(GridSolver):
         state, progress = iterate(update, start, self.iterations, observe)
         return state.x, progress
 
-    def _run_fused(self, problem: Problem, lam: Tensor, x: Tensor) -> tuple[Tensor, Progress]:
+    def _trains_on_kernels(self, problem: Problem, lam: Tensor, x: Tensor) -> bool:
+        """Whether the schedules are all that wants a gradient, which a kernel gives much faster."""
+        plain = type(self)._factor is ForwardBackward._factor
+        constant = not any(t.requires_grad for t in (problem.y, problem.atoms.matrix, lam, x))
+        return self.learnable and self.backend == "auto" and x.is_cpu and plain and constant
+
+    def _tables(self, problem: Problem, x: Tensor) -> tuple[Tensor, Tensor, bool]:
+        """Return each layer's step and momentum, its thresholds and gains, and if to restart."""
         steps, momenta = self.step(x) / problem.atoms.lipschitz, self._momentum(x)
         thresholds, gains = self._shrinkage(problem, steps[:, None])
         table = x.new_empty(len(steps), 2, x.shape[2])
         table[:, 0], table[:, 1] = thresholds * self.threshold(x)[:, None], gains
-        schedule = to_numpy(steps, torch.zeros_like(steps) if momenta is None else momenta)
-        arguments = schedule, table.numpy(), momenta is not None and self.tol > 0
+        schedule = torch.stack([steps, torch.zeros_like(steps) if momenta is None else momenta], 1)
+        return schedule.double(), table, momenta is not None and self.tol > 0
+
+    def _run_fused(self, problem: Problem, lam: Tensor, x: Tensor) -> tuple[Tensor, Progress]:
+        schedule, table, restart = self._tables(problem, x)
+        arguments = schedule.numpy(), table.numpy(), restart
         levels = self._levels(lam)
         return run_kernel(
             "forward_backward", problem, x, levels, self.iterations, self.tol, *arguments
