@@ -1,4 +1,7 @@
-"""Run the benchmarks on one thread and print a Markdown table."""
+"""Run the benchmarks on one thread and print Markdown tables.
+
+A module offers ``run()`` for rows of the table of ratios, or ``report()`` to print its own.
+"""
 
 import argparse
 import importlib
@@ -8,12 +11,23 @@ from pathlib import Path
 import torch
 from threadpoolctl import threadpool_limits
 
+from benchmarks.common import Row, duration, print_table
 
-def duration(seconds: float) -> str:
-    scale, unit = next(
-        (pair for pair in [(1.0, "s"), (1e-3, "ms")] if seconds >= pair[0]), (1e-6, "us")
-    )
-    return f"{seconds / scale:.3g} {unit}"
+
+def cells(row: Row) -> list[str]:
+    ratio = row.theirs / row.ours
+    missed = ", missed" if row.target and ratio < row.target else ""
+    target = f"{row.target:g}{missed}" if row.target else ""
+    shown = f"{ratio:.0f}" if ratio >= 100 else f"{ratio:.3g}"
+    return [
+        row.work,
+        row.peer,
+        duration(row.ours),
+        duration(row.theirs),
+        shown,
+        target,
+        row.accuracy,
+    ]
 
 
 def main() -> None:
@@ -26,19 +40,15 @@ def main() -> None:
         parser.error(f"no benchmark named {', '.join(unknown)}; there are {', '.join(known)}")
 
     torch.set_num_threads(1)
-    print("| Work | Peer | Ours | Peer's | Ratio | Target | Accuracy (ours; peer's) |")
-    print("|---|---|---|---|---|---|---|")
-    for name in names:
-        module = importlib.import_module(f"benchmarks.{name}")
-        with threadpool_limits(1):
-            rows = module.run()
-        for row in rows:
-            ratio = row.theirs / row.ours
-            missed = ", missed" if row.target and ratio < row.target else ""
-            target = f"{row.target:g}{missed}" if row.target else ""
-            shown = f"{ratio:.0f}" if ratio >= 100 else f"{ratio:.3g}"
-            cells = row.work, row.peer, duration(row.ours), duration(row.theirs), shown, target
-            print("| " + " | ".join([*cells, row.accuracy]) + " |", flush=True)
+    loaded = [importlib.import_module(f"benchmarks.{name}") for name in names]
+    with threadpool_limits(1):
+        comparisons = [module for module in loaded if hasattr(module, "run")]
+        if comparisons:
+            header = "Work", "Peer", "Ours", "Peer's", "Ratio", "Target", "Accuracy (ours; peer's)"
+            print_table(header, (cells(row) for module in comparisons for row in module.run()))
+        for module in loaded:
+            if hasattr(module, "report"):
+                module.report()
 
 
 if __name__ == "__main__":

@@ -2,7 +2,7 @@
 
 import math
 import time
-from collections.abc import Callable
+from collections.abc import Callable, Iterable, Sequence
 from typing import NamedTuple, TypeVar
 
 Result = TypeVar("Result")
@@ -27,3 +27,16 @@ def best_time(work: Callable[[], Result], repeats: int = 3) -> tuple[float, Resu
         result = work()
         best = min(best, time.perf_counter() - start)
     return best, result
+
+
+def duration(seconds: float) -> str:
+    units = [(1.0, "s"), (1e-3, "ms")]
+    scale, unit = next((pair for pair in units if seconds >= pair[0]), (1e-6, "us"))
+    return f"{seconds / scale:.3g} {unit}"
+
+
+def print_table(header: Sequence[str], rows: Iterable[Sequence[str]]) -> None:
+    """Print Markdown, each row as soon as it is measured."""
+    print("\n| " + " | ".join(header) + " |\n" + "|---" * len(header) + "|")
+    for row in rows:
+        print("| " + " | ".join(row) + " |", flush=True)

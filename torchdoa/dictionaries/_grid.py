@@ -106,6 +106,8 @@ class Grid(nn.Module):
 
     def nearest(self, angles: Tensor, elevations: Tensor | None = None) -> Tensor:
         """Return the index of the point closest to each direction."""
+        if elevations is None:
+            return (angles.detach()[..., None] - self.angles).deg2rad().cos().argmax(-1)
         points = unit_vectors(self.angles, self.elevations).double()
         return (unit_vectors(angles, elevations).detach().double() @ points.T).argmax(-1)
 

@@ -16,6 +16,7 @@ from torchdoa.kernels.plane_waves import (
     inner,
     move,
     newton_step,
+    variances,
 )
 
 
@@ -26,6 +27,8 @@ class Batch(NamedTuple):
     points: np.ndarray  # (B, K, 2), a result like those that follow
     records: np.ndarray  # (B, 4): cost, weakest, strongest, apparent snapshots
     chosen: np.ndarray  # (B,)
+    rows: np.ndarray  # (B, K, C)
+    variances: np.ndarray  # (B, K, axes)
     iterations: np.ndarray  # (B,)
     converged: np.ndarray  # (B,)
 
@@ -34,6 +37,7 @@ class Settings(NamedTuple):
     excess: np.ndarray
     caution: np.ndarray
     factors: np.ndarray
+    snapshots: int
     floor: float
     rounding: float
     wanted: int
@@ -46,13 +50,15 @@ class Settings(NamedTuple):
     patience: int
     hopeful: float
     cancelling: float
-    overlap: float
+    least_gain: float
+    most_gain: float
 
 
 class Work(NamedTuple):
     fit: Fit
     trial: Fit
     slopes: Slopes
+    origin: np.ndarray  # (K, 2), where a slide starts
     points: np.ndarray  # (K + 1, K, 2), the best fit of each size
     records: np.ndarray  # (K + 1, 4)
     probes: np.ndarray  # (C + K, 2 M): the residual, then an orthonormal basis of the atoms
@@ -83,6 +89,7 @@ def workspace(g: Geometry, columns: int, sensors: int, depth: int) -> Work:
         fit(),
         fit(),
         Slopes._make([np.zeros((count, waves)), *parts, *reals]),
+        np.zeros((depth, 2)),
         np.zeros((depth + 1, depth, 2)),
         np.zeros((depth + 1, 4)),
         np.zeros((columns + depth, rows)),
@@ -94,8 +101,8 @@ def workspace(g: Geometry, columns: int, sensors: int, depth: int) -> Work:
 @kernel
 def sliding_l0(start: int, stop: int, w: Work, batch: Batch, g: Geometry, s: Settings) -> None:
     for sample in range(start, stop):
-        y, chosen = batch.y[sample], 0
-        w.records[0, 0] = _evaluate(g, s, y, w.fit, np.intp(0))
+        y, chosen = batch.y[sample], np.intp(0)
+        w.records[0, 0] = evaluate(g, y, w.fit, np.intp(0), 0.0, s.merged)
         for k in range(batch.seeds.shape[1]):
             _extend(g, s, y, w, k, batch.seeds[sample, k])
             chosen = _select(s, w.records, batch.lam[sample], y.shape[1], k + 1)
@@ -107,6 +114,12 @@ def sliding_l0(start: int, stop: int, w: Work, batch: Batch, g: Geometry, s: Set
         _copy(batch.points[sample], w.points[chosen], chosen)
         for field in range(4):
             batch.records[sample, field] = w.records[chosen, field]
+        _copy(w.fit.points, w.points[chosen], chosen)
+        cost = evaluate(g, y, w.fit, chosen, 0.0, s.merged)
+        variances(g, w.fit, chosen, w.slopes, cost, batch.variances[sample])
+        for k in range(chosen):
+            for c in range(len(y)):
+                batch.rows[sample, k, c] = w.fit.rows[k, c]
 
 
 @routine
@@ -120,52 +133,65 @@ def _extend(g: Geometry, s: Settings, y: np.ndarray, w: Work, k: int, seed: int)
         _drop(w, depth, rank)
         if _add_best(g, s, y, w, k, np.intp(-1)) < s.better * cost:
             cost = _refine(g, s, y, w, depth)
-    _record(s, w, depth, cost)
+    _record(w, depth, cost)
     for size in range(k, 0, -1):
         _drop(w, size + 1, np.intp(0))
         cost = _refine(g, s, y, w, size)
         if not cost < s.better * w.records[size, 0]:
             break
-        _record(s, w, size, cost)
-
-
-@routine
-def _evaluate(g: Geometry, s: Settings, y: np.ndarray, fit: Fit, size: int) -> float:
-    return evaluate(g, y, fit, size, s.merged)
+        _record(w, size, cost)
 
 
 @routine
 def _refine(g: Geometry, s: Settings, y: np.ndarray, w: Work, size: int) -> float:
     """Slide the atoms of ``w.trial`` to a minimum, which ends up in ``w.fit``. Return its cost."""
-    fit, trial, damping, swapped = w.fit, w.trial, 1e-3, False
-    _copy(fit.points, trial.points, size)
-    cost, stale = _evaluate(g, s, y, fit, size), True
+    ridge, sensors = 0.0, y.shape[1]
+    _copy(w.origin, w.trial.points, size)
+    for _ in range(2):
+        _slide(g, s, y, w, size, ridge)
+        cost = evaluate(g, y, w.fit, size, 0.0, s.merged)
+        strongest = length = 0.0
+        for k in range(size):
+            strongest = max(strongest, w.fit.energies[k])
+            length += inner(w.fit.atoms, k, w.fit.atoms, k, sensors).real / size
+        if not (strongest > s.cancelling and cost < math.inf):
+            break
+        ridge = cost / ((sensors - size) * s.snapshots) * length
+    return cost
+
+
+@routine
+def _slide(g: Geometry, s: Settings, y: np.ndarray, w: Work, size: int, ridge: float) -> None:
+    """Take damped Newton steps from ``w.origin``, and leave the points reached in ``w.fit``."""
+    fit, points, damping = w.trial, w.fit.points, 1e-3
+    _copy(points, w.origin, size)
+    _copy(fit.points, points, size)
+    cost, better = evaluate(g, y, fit, size, ridge, s.merged), True
     for _ in range(s.newton_steps if cost < math.inf else 0):
-        if stale:
+        if better:
             differentiate(g, fit, size, w.slopes)
-        promised, stale = newton_step(g, fit, size, w.slopes, cost, damping), False
+            for k in range(size):
+                w.fit.energies[k] = fit.energies[k]
+        promised, better = newton_step(g, w.fit, size, w.slopes, cost, damping), False
         settled = 0 <= promised <= s.tol * cost + 1e-18
         if promised >= 0:
-            move(g, fit.points, w.slopes.step, size, trial.points)
-            reached = _evaluate(g, s, y, trial, size)
+            move(g, points, w.slopes.step, size, fit.points)
+            reached = evaluate(g, y, fit, size, ridge, s.merged)
             if reached <= cost:
-                fit, trial, cost, stale, swapped = trial, fit, reached, True, not swapped
+                cost, better = reached, True
+                _copy(points, fit.points, size)
                 for k in range(size):
                     settled |= fit.crowding[k] > s.merged
-        damping = damping / 10 if stale else max(10 * damping, 1e-6)
+        damping = damping / 10 if better else max(10 * damping, 1e-6)
         if settled:
             break
-    if swapped:
-        _copy(w.fit.points, fit.points, size)
-        _evaluate(g, s, y, w.fit, size)
-    return cost
 
 
 @routine
 def _add_best(g: Geometry, s: Settings, y: np.ndarray, w: Work, size: int, seed: int) -> float:
     """Append to ``w.trial`` the grid atom that leaves the least residual. Return that cost."""
     fit, probes, (columns, sensors), stride = w.trial, w.probes, y.shape, w.sums.shape[1]
-    cost = _evaluate(g, s, y, fit, size)
+    cost = evaluate(g, y, fit, size, 0.0, s.merged)
     for m in range(sensors):
         for c in range(columns):
             probes[c, m], probes[c, sensors + m] = fit.residual[c, m].real, fit.residual[c, m].imag
@@ -210,14 +236,14 @@ def _drop(w: Work, size: int, rank: int) -> None:
 
 
 @routine
-def _record(s: Settings, w: Work, size: int, cost: float) -> None:
+def _record(w: Work, size: int, cost: float) -> None:
     _copy(w.points[size], w.fit.points, size)
     weakest, strongest = math.inf, 0.0
     for k in range(size):
         weakest, strongest = min(weakest, w.fit.energies[k]), max(strongest, w.fit.energies[k])
-    (columns, sensors), snapshots = w.fit.residual.shape, 100.0
+    (columns, sensors), snapshots = w.fit.residual.shape, 1.0
     left = sensors - size
-    if s.excess.shape[2] > 1 and left >= 2:
+    if left >= 2:
         squares = 0.0
         for c in range(columns):
             for d in range(columns):
@@ -239,17 +265,19 @@ def _select(s: Settings, records: np.ndarray, lam: float, sensors: int, depth: i
             continue
         excess = gain / records[k - 1, 0] - 1 / (sensors - k + 1)
         rung = min(max(2 * math.log2(records[k, 3] * s.caution[k]), 0), s.excess.shape[2] - 1)
-        significance = excess / s.excess[0 if count == k - 1 else 1, k, int(rung)]
+        late = int(count < k - 1)
+        significance = excess / s.excess[late, k, int(rung)]
         if lam >= 0:
             significance = (records[count, 0] - cost) / (2 * lam * (k - count))
         passed, floor = significance > s.factors[0, k], s.floor * s.factors[1, k]
         if s.wanted:
             passed |= gain > floor * (records[0, 0] - records[1, 0])
         else:
-            passed &= strongest < s.cancelling or cost < s.rounding
+            stands_out = gain / (gain + cost / math.sqrt(records[k, 3])) > s.excess[2 + late, k, 0]
+            passed &= strongest < s.cancelling or stands_out
             if lam < 0:
-                passed &= weakest > floor * strongest
-                passed &= gain > s.overlap * s.floor * strongest or excess > s.excess[2, k, 0]
+                needed = min(s.least_gain * strongest / weakest, s.most_gain) * s.floor * strongest
+                passed &= weakest > floor * strongest and (gain > needed or stands_out)
         count = k if passed else count
     return count
 

@@ -61,7 +61,7 @@ def inner(left: np.ndarray, i: int, right: np.ndarray, j: int, size: int) -> com
 
 
 @routine
-def evaluate(g: Geometry, y: np.ndarray, fit: Fit, size: int, merged: float) -> float:
+def evaluate(g: Geometry, y: np.ndarray, fit: Fit, size: int, ridge: float, merged: float) -> float:
     """Fit ``y`` ``(C, M)`` at the first ``size`` points. Return the cost, infinite if dependent."""
     columns, sensors = y.shape
     for k in range(size):
@@ -78,6 +78,7 @@ def evaluate(g: Geometry, y: np.ndarray, fit: Fit, size: int, merged: float) -> 
         for j in range(k + 1):
             fit.factor[k, j] = inner(fit.atoms, k, fit.atoms, j, sensors)
         fit.energies[k] = fit.crowding[k] = fit.factor[k, k].real
+        fit.factor[k, k] += ridge
     if not factorise(fit.factor, size):
         return math.inf
     for k in range(size):
@@ -102,7 +103,9 @@ def evaluate(g: Geometry, y: np.ndarray, fit: Fit, size: int, merged: float) -> 
             fit.residual[c, m] = left
             cost += left.real**2 + left.imag**2
     for k in range(size):
-        fit.energies[k] *= inner(fit.rows, k, fit.rows, k, columns).real
+        squares = inner(fit.rows, k, fit.rows, k, columns).real
+        fit.energies[k] *= squares
+        cost += ridge * squares
     return cost
 
 
@@ -161,6 +164,36 @@ def differentiate(g: Geometry, fit: Fit, size: int, s: Slopes) -> None:
 def novelty(s: Slopes, p: int, r: int, size: int) -> complex:
     """Return d_p^H (I - A A^+) d_r."""
     return inner(s.first, p, s.first, r, s.first.shape[1]) - inner(s.overlap, p, s.leak, r, size)
+
+
+@routine
+def variances(g: Geometry, fit: Fit, size: int, s: Slopes, cost: float, out: np.ndarray) -> None:
+    """Fill ``out`` ``(K, axes)`` with the diagonal of (F - E)^-1 F (F - E)^-1, to three terms."""
+    differentiate(g, fit, size, s)
+    (columns, sensors), axes = fit.residual.shape, g.axes
+    count, noise = size * axes, cost / (sensors - size)
+    fisher, fitted, series, term = s.system, s.hessian, s.step, s.gradient
+    for p in range(count):
+        for r in range(count):
+            i, j, outside = p // axes, r // axes, novelty(s, p, r, size)
+            fisher[p, r] = (outside * inner(fit.rows, i, fit.rows, j, columns)).real
+            fitted[p, r] = noise * (outside * fit.inverse[i, j]).real
+    invertible = factorise(fisher, count)
+    for p in range(count):
+        for r in range(count):
+            series[r] = 0.0
+        for _ in range(3):
+            for r in range(count):
+                term[r] = 1.0 if r == p else 0.0
+                for n in range(count):
+                    term[r] += fitted[r, n] * series[n]
+            for r in range(count):
+                series[r] = term[r]
+            substitute(fisher, series, count)
+        variance = 0.0
+        for r in range(count):
+            variance += noise / 2 * term[r] * series[r]
+        out[p // axes, p % axes] = variance if invertible else math.inf
 
 
 @routine

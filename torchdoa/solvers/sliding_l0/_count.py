@@ -8,18 +8,21 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from torchdoa.solvers.sliding_l0._fit import CANCELLING
+
 # What is recorded of the best fit with each number of atoms. Energies are shares of the data's.
 COST, WEAKEST, STRONGEST, SNAPSHOTS = range(4)
-# The three tests: an atom that follows a source, one that follows a failure, and model error.
-NEXT, LATER, MODEL_ERROR = range(3)
+# Each test has a row for an atom that follows a source, then a stricter one for after a failure.
+NOISE, MODEL_ERROR = 0, 2
 
 # The path goes on for this many atoms past the last source, while they beat an average direction
 # by this factor: with few snapshots, the first of several equal sources does not stand out.
 PATIENCE, HOPEFUL = 6, 1.4
-# Atoms with this many times the energy of the data are cancelling each other.
-CANCELLING = 30.0
-# Two sources within a beamwidth each add less to the fit than their power. This much less is fine.
-OVERLAP = 0.3
+# Errors in the array's calibration look like weak sources. So an atom must remove between these
+# multiples of the floor: the less, the more equal the sources, since close ones share their energy.
+LEAST_GAIN, MOST_GAIN = 0.3, 2.5
+# Or it must stand out: remove at least this share of the part of the residual that is not white.
+_STANDS_OUT = 0.75, 0.95
 
 _LADDER = 48  # snapshot counts 2^(n / 2), for a covariance that came without its own
 
@@ -27,10 +30,11 @@ _LADDER = 48  # snapshot counts 2^(n / 2), for a covariance that came without it
 class Rules(NamedTuple):
     """Numbers for ``select``, as tensors or as NumPy arrays for the kernel."""
 
-    excess: Tensor  # (3, K + 1, rungs): how far above 1 / (M - k + 1) atom k's share must be
+    excess: Tensor  # (4, K + 1, rungs): what atom k's share must pass; over its mean for noise
     caution: Tensor  # (K + 1,): the factor that makes an estimated snapshot count a safe one
     factors: Tensor  # (2, K + 1): learned, on the excess and on the floor
     sensors: int
+    snapshots: int
     floor: float  # the least power of a source, relative to the strongest
     rounding: float  # energies below this are rounding error
     wanted: int  # 0 if unknown
@@ -59,16 +63,23 @@ def thresholds(
 
     ladder = 2 ** (np.arange(_LADDER) / 2) if snapshots is None else np.array([float(snapshots)])
     # Errors in the array repeat in every snapshot, so they act like a single snapshot of noise.
-    tests = [(ladder, false_alarm), (ladder, false_alarm / 10), (0 * ladder + 1, false_alarm / 10)]
+    single = (excess(np.ones_like(ladder), false_alarm / 10) + 1 / (left + 1)).clip(*_STANDS_OUT)
+    tests = (
+        excess(ladder, false_alarm),
+        excess(ladder, false_alarm / 10),
+        single,
+        0.95 + single / 20,
+    )
     halves = np.maximum(left[:, 0] ** 2 - 1, 1) / 2
-    caution = np.where(left[:, 0] > 1, gammaincinv(halves, 0.05) / halves, 1.0)
-    return np.stack([excess(*test) for test in tests]), caution
+    # One dimension of residual says nothing about the snapshots, so assume a modest number.
+    caution = np.where(left[:, 0] > 1, gammaincinv(halves, 0.15) / halves, 100.0)
+    return np.stack(tests), caution
 
 
 def apparent_snapshots(residual: Tensor, cost: Tensor, left: int) -> Tensor:
     """Return the L for which white noise in ``left`` dimensions would be as uneven as this."""
     if left < 2:
-        return torch.full_like(cost, 100.0)
+        return torch.ones_like(cost)
     unevenness = (residual.mH @ residual).abs().square().sum((1, 2)) * left**2 / cost**2 - left
     return (left**2 - 1) / unevenness.nan_to_num(0.0).clamp(min=1e-9)
 
@@ -88,7 +99,8 @@ def select(records: Tensor, lam: Tensor, rules: Rules, depth: int) -> tuple[Tens
         excess = gain / costs[:, k - 1] - 1 / (rules.sensors - k + 1)
         rung = (2 * (snapshots * rules.caution[k]).log2()).nan_to_num(0.0).floor()
         rung = rung.clamp(0, rules.excess.shape[2] - 1).long()
-        significance = excess / rules.excess[torch.where(count == k - 1, NEXT, LATER), k, rung]
+        late = (count < k - 1).long()
+        significance = excess / rules.excess[NOISE + late, k, rung]
         saved = (costs.gather(1, count[:, None])[:, 0] - cost) / (2 * lam * (k - count))
         significance = torch.where(lam >= 0, saved, significance)
         possible = gain > rules.rounding
@@ -96,9 +108,14 @@ def select(records: Tensor, lam: Tensor, rules: Rules, depth: int) -> tuple[Tens
             strength = gain / (rules.floor * (costs[:, 0] - costs[:, 1]))
         else:
             strength = (weakest / (rules.floor * strongest)).where(lam < 0, math.inf)
-            unexplained = excess > rules.excess[MODEL_ERROR, k, 0]
-            possible &= (gain > OVERLAP * rules.floor * strongest) | unexplained | (lam >= 0)
-            possible &= (strongest < CANCELLING) | (cost < rules.rounding)
+            needed = (
+                (LEAST_GAIN * strongest / weakest).clamp(max=MOST_GAIN) * rules.floor * strongest
+            )
+            stands_out = (
+                gain / (gain + cost / snapshots.sqrt()) > rules.excess[MODEL_ERROR + late, k, 0]
+            )
+            possible &= (gain > needed) | stands_out | (lam >= 0)
+            possible &= (strongest < CANCELLING) | stands_out
 
         margins = torch.stack([significance, strength]).nan_to_num(0.0)
         passes = margins > rules.factors[:, k, None]

@@ -16,6 +16,8 @@ from torchdoa.solvers.sliding_l0._region import Region, tangents
 NEWTON_STEPS = 60
 # Atoms have merged once one of them is within 1 / sqrt(MERGED) of the span of the others.
 MERGED = 1e6
+# Atoms with this many times the energy of the data are cancelling each other.
+CANCELLING = 10.0
 
 
 class Fit(NamedTuple):
@@ -36,20 +38,31 @@ class Slopes(NamedTuple):
     novelty: Tensor  # D^H (I - A A^+) D for the derivatives D of the atoms, (B, P, P)
 
 
-def fit(manifold: Manifold, y: Tensor, points: Tensor, used: Tensor | None = None) -> Fit:
-    """Fit ``y`` ``(B, M, C)`` with atoms at ``points`` ``(B, K, 2)``, or at the ``used`` ones."""
+def fit(
+    manifold: Manifold,
+    y: Tensor,
+    points: Tensor,
+    used: Tensor | None = None,
+    ridge: Tensor | None = None,
+) -> Fit:
+    """Fit ``y`` ``(B, M, C)`` with atoms at ``points`` ``(B, K, 2)``, or at the ``used`` ones.
+
+    A ``ridge`` ``(B,)`` adds that multiple of |S|^2 to the cost.
+    """
     atoms = manifold.response(*points.unbind(2))
     atoms = atoms if used is None else atoms * used[:, None]
     gram = atoms.mH @ atoms
     lengths = gram.diagonal(0, 1, 2).real
-    inverse, failed = torch.linalg.inv_ex(gram + (lengths == 0).diag_embed())
+    loading = (lengths == 0) + (0.0 if ridge is None else ridge[:, None])
+    inverse, failed = torch.linalg.inv_ex(gram + loading.diag_embed())
     rows = inverse @ (atoms.mH @ y)
     residual = y - atoms @ rows
     crowding = lengths * inverse.diagonal(0, 1, 2).real
     independent = (failed == 0) & ((crowding >= 0) & (crowding < 100 * MERGED)).all(1)
-    cost = squared_magnitude(residual).sum((1, 2)).where(independent, torch.inf)
-    energies = lengths * squared_magnitude(rows).sum(2)
-    return Fit(atoms, inverse, rows, residual, cost, energies, crowding)
+    sizes = squared_magnitude(rows).sum(2)
+    cost = squared_magnitude(residual).sum((1, 2)) + (loading * sizes).sum(1)
+    cost = cost.where(independent, torch.inf)
+    return Fit(atoms, inverse, rows, residual, cost, lengths * sizes, crowding)
 
 
 def slopes(manifold: Manifold, axes: int, points: Tensor, model: Fit) -> Slopes:
@@ -82,32 +95,55 @@ def restrict(matrix: Tensor, free: Tensor) -> Tensor:
     return matrix * (free[:, None] & free[:, :, None]) + (~free).diag_embed()
 
 
+def refine(
+    manifold: Manifold, region: Region, y: Tensor, points: Tensor, snapshots: int, tol: float
+) -> Tensor:
+    """Slide all atoms together to a minimum of the cost.
+
+    In noise, the likelihood of two close sources often peaks where their atoms coincide, with huge
+    opposite amplitudes. Such a slide is done again with a weak prior on the amplitudes: one noise
+    variance for as much energy as the data has. The prior vanishes with the noise.
+    """
+    slid = _slide(manifold, region, y, points, points.new_zeros(len(y)), tol)
+    model = fit(manifold, y, slid)
+    again = (model.energies.amax(1) > CANCELLING) & model.cost.isfinite()
+    if again.any():
+        variance = model.cost / ((y.shape[1] - points.shape[1]) * snapshots)
+        ridge = variance * squared_magnitude(model.atoms).sum(1).mean(1)
+        slid[again] = _slide(manifold, region, y[again], points[again], ridge[again], tol)
+    return slid
+
+
 class _Newton(NamedTuple):
     points: Tensor
     y: Tensor
+    ridge: Tensor
     damping: Tensor
 
 
-def refine(manifold: Manifold, region: Region, y: Tensor, points: Tensor, tol: float) -> Tensor:
-    """Slide all atoms together until a step promises less than ``tol`` of the cost."""
+def _slide(
+    manifold: Manifold, region: Region, y: Tensor, points: Tensor, ridge: Tensor, tol: float
+) -> Tensor:
+    """Take damped Newton steps until one promises less than ``tol`` of the cost."""
 
     def update(state: _Newton, _: int) -> tuple[_Newton, Tensor]:
-        model = fit(manifold, state.y, state.points)
+        model = fit(manifold, state.y, state.points, ridge=state.ridge)
         gradient, hessian, _novelty = slopes(manifold, region.axes, state.points, model)
         free = ~region.pinned(state.points, gradient)
         stiffness = region.sharpness * (model.energies + 0.01 * model.cost[:, None])
-        ridge = state.damping[:, None] * stiffness.repeat_interleave(region.axes, dim=1)
-        factor, failed = torch.linalg.cholesky_ex(restrict(hessian + ridge.diag_embed(), free))
+        brake = state.damping[:, None] * stiffness.repeat_interleave(region.axes, dim=1)
+        factor, failed = torch.linalg.cholesky_ex(restrict(hessian + brake.diag_embed(), free))
         step = -torch.cholesky_solve((gradient * free)[..., None], factor)[..., 0]
         step = step.where(failed[:, None] == 0, 0)
         moved = region.move(state.points, step.unflatten(1, (-1, region.axes)))
-        trial = fit(manifold, state.y, moved)
+        trial = fit(manifold, state.y, moved, ridge=state.ridge)
 
         better = (failed == 0) & (trial.cost <= model.cost)
         settled = (failed == 0) & (-(gradient * step).sum(1) <= tol * model.cost + 1e-18)
         settled |= better & (trial.crowding.amax(1) > MERGED) | model.cost.isinf()
         damping = torch.where(better, state.damping / 10, (10 * state.damping).clamp(min=1e-6))
-        return _Newton(moved.where(better[:, None, None], state.points), state.y, damping), settled
+        moved = moved.where(better[:, None, None], state.points)
+        return state._replace(points=moved, damping=damping), settled
 
-    start = _Newton(points, y, points.new_full((len(y),), 1e-3))
+    start = _Newton(points, y, ridge, points.new_full((len(y),), 1e-3))
     return iterate(update, start, NEWTON_STEPS)[0].points

@@ -6,13 +6,13 @@ from torch import Tensor
 
 from torchdoa.dictionaries._problem import Atoms
 from torchdoa.solvers._loop import Progress
-from torchdoa.solvers.sliding_l0 import _count, _fit, _path
+from torchdoa.solvers.sliding_l0 import _count, _fit, _path, _sources
 
 
 def run(
     search: _path.Search, atoms: Atoms, y: Tensor, lam: Tensor, seeds: Tensor
-) -> tuple[Tensor, Tensor, Tensor, Progress]:
-    """Return the chosen fits: their points ``(B, K, 2)``, records ``(B, 4)`` and sizes."""
+) -> tuple[_sources.Sources, Progress]:
+    """Follow the path for ``y`` ``(B, M, C)``, and return the chosen fits."""
     from torchdoa.kernels import _runtime, descent, greedy, plane_waves
 
     if "geometry" not in atoms.derived:
@@ -30,6 +30,7 @@ def run(
     rules = search.rules
     settings = greedy.Settings(
         *(np.ascontiguousarray(table.detach().numpy()) for table in rules[:3]),
+        snapshots=rules.snapshots,
         floor=rules.floor,
         rounding=rules.rounding,
         wanted=rules.wanted,
@@ -41,12 +42,19 @@ def run(
         better=_path.BETTER,
         patience=_count.PATIENCE,
         hopeful=_count.HOPEFUL,
-        cancelling=_count.CANCELLING,
-        overlap=_count.OVERLAP,
+        cancelling=_fit.CANCELLING,
+        least_gain=_count.LEAST_GAIN,
+        most_gain=_count.MOST_GAIN,
     )
     size, depth = seeds.shape
     inputs = (np.ascontiguousarray(t.resolve_conj().numpy()) for t in (y.mT, lam, seeds))
-    results = np.zeros((size, depth, 2)), np.zeros((size, 4)), np.zeros(size, np.int64)
+    results = (
+        np.zeros((size, depth, 2)),
+        np.zeros((size, 4)),
+        np.zeros(size, np.int64),
+        np.zeros((size, depth, y.shape[2]), np.complex128),
+        np.zeros((size, depth, search.region.axes)),
+    )
     progress = np.zeros(size, np.int64), np.zeros(size, bool)
     batch = greedy.Batch(*inputs, *results, *progress)
     geometry = atoms.derived["geometry"]
@@ -56,5 +64,10 @@ def run(
         greedy.sliding_l0(start, stop, work, batch, geometry, settings)
 
     _runtime.run_batch(solve, size, torch.get_num_threads())
-    points, records, chosen = map(torch.from_numpy, results)
-    return points, records, chosen, Progress(*map(torch.from_numpy, progress))
+    points, records, chosen, rows, variances = results
+    kept = np.s_[:, : chosen.max(initial=0)]
+    cost, snapshots = records[:, _count.COST], records[:, _count.SNAPSHOTS]
+    fields = chosen, points[kept], rows[kept], cost, snapshots, variances[kept]
+    return _sources.Sources(*map(torch.from_numpy, fields)), Progress(
+        *map(torch.from_numpy, progress)
+    )

@@ -79,7 +79,7 @@ class Search:
         return path._replace(chosen=chosen), done
 
     def _refine(self, y: Tensor, points: Tensor) -> Tensor:
-        return refine(self.manifold, self.region, y, points, self.tol)
+        return refine(self.manifold, self.region, y, points, self.rules.snapshots, self.tol)
 
     def _best_addition(
         self, y: Tensor, points: Tensor, seeds: Tensor | None = None

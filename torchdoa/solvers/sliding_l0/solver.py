@@ -1,5 +1,6 @@
 """The module: its settings, and the estimate that it makes of a path."""
 
+from collections.abc import Callable
 from dataclasses import replace
 
 import torch
@@ -16,10 +17,10 @@ from torchdoa.estimates.estimate import Estimate
 from torchdoa.solvers._estimator import Model
 from torchdoa.solvers._schedule import Schedule
 from torchdoa.solvers._solver import Solver, stack_trace
-from torchdoa.solvers.sliding_l0 import _count, _errors, _fused
-from torchdoa.solvers.sliding_l0._fit import fit
+from torchdoa.solvers.sliding_l0 import _count, _fused
 from torchdoa.solvers.sliding_l0._path import Path, Search
 from torchdoa.solvers.sliding_l0._region import Region
+from torchdoa.solvers.sliding_l0._sources import Sources, arc_per_degree, from_path
 
 FALSE_ALARM = 0.003
 DYNAMIC_RANGE_DB = 20.0
@@ -94,21 +95,26 @@ class SlidingL0(Solver):
             seeds = self._seeds(start, len(y), search.rules.excess.shape[1] - 1)
         steps: list[tuple[Tensor, Tensor]] = []
 
+        def report(path: Path, sizes: Tensor, wanted: int | None = None) -> Estimate:
+            manifold = self.dictionary.array._manifold()
+            sources = from_path(manifold, search.region, y, path, sizes)
+            return self._report(samples, energy, sources, wanted)
+
         def record(path: Path) -> None:
-            step = self._report(search, samples, y, *_row(path, path.chosen), None)
+            step = report(path, path.chosen)
             assert step.objective is not None
             steps.append((step.objective, step.spectrum))
 
         if fused:
-            points, records, chosen, progress = _fused.run(search, atoms, y, lam, seeds)
+            sources, progress = _fused.run(search, atoms, y, lam, seeds)
+            estimate = self._report(samples, energy, sources, num_sources)
         else:
             with torch.no_grad():
                 path, progress = search.run(y.detach(), lam, seeds, record if trace else None)
-            points, records, chosen = _row(path, path.chosen)
-        estimate = self._report(search, samples, y, points, records, chosen, num_sources)
-        if torch.is_grad_enabled() and self.learnable:
-            surrogate = self._surrogate(search, path, samples)
-            estimate = replace(estimate, spectrum=estimate.spectrum + surrogate)
+            estimate = report(path, path.chosen, num_sources)
+            if torch.is_grad_enabled() and self.learnable:
+                surrogate = self._surrogate(search, path, report)
+                estimate = replace(estimate, spectrum=estimate.spectrum + surrogate)
 
         iterations, converged = progress
         if self.tol == 0:
@@ -139,6 +145,7 @@ class SlidingL0(Solver):
             *(torch.from_numpy(table).to(atoms.matrix.device) for table in tables),
             factors=self._factors(region.starts, depth),
             sensors=sensors,
+            snapshots=columns,
             floor=10 ** (-self.dynamic_range_db / 10),
             rounding=max(1e-14, precision if samples.is_covariance else 100 * precision**2),
             wanted=num_sources or 0,
@@ -162,67 +169,49 @@ class SlidingL0(Solver):
         return seeds
 
     def _report(
-        self,
-        search: Search,
-        samples: Samples,
-        y: Tensor,
-        points: Tensor,
-        records: Tensor,
-        chosen: Tensor,
-        num_sources: int | None,
+        self, samples: Samples, energy: Tensor, sources: Sources, num_sources: int | None
     ) -> Estimate:
-        region, manifold, grid = search.region, search.manifold, self.dictionary.points
-        width = int(chosen.max()) if len(chosen) else 0
-        points, used = points[:, :width], torch.arange(width, device=y.device) < chosen[:, None]
-        if torch.is_grad_enabled():
-            manifold = self.dictionary.array._manifold()
-            points = _errors.differentiable(manifold, region, y, points, used)
-        model = fit(manifold, y, points, used)
+        grid, real = self.dictionary.points, samples.dtype.to_real()
+        count, (_, width, axes) = sources.number.double(), sources.variances.shape
+        left = self.dictionary.sensors - count
+        snapshots = samples.snapshots or sources.snapshots.clamp(min=1)
+        # The share of the residual's degrees of freedom that fitting the angles has not used up.
+        unspent = (1 - count / left * (axes / 2 / snapshots)).clamp(min=0.01)
+        errors = (sources.variances / (snapshots * unspent)[:, None, None]).sqrt().rad2deg()
 
-        left = self.dictionary.sensors - chosen
-        snapshots = samples.snapshots or records[:, _count.SNAPSHOTS].clamp(min=1)
-        unspent = (1 - chosen * region.axes / (2.0 * left * snapshots)).clamp(min=0.01)
-        with torch.no_grad():
-            variances = _errors.unit_variances(manifold, region.axes, points, used, model)
-            errors = (variances / (snapshots * unspent)[:, None, None]).sqrt().rad2deg()
-            errors = errors / _errors.arc_per_degree(points)[..., : region.axes]
-            errors = errors.nan_to_num(180.0).clamp(max=180)
-
-        angles, elevations = points[..., 0], points[..., 1] if region.axes == 2 else None
+        angles, elevations = sources.points[..., 0], None
+        if axes == 2:
+            errors = errors / arc_per_degree(sources.points.detach())
+            elevations = sources.points[..., 1]
         if grid.facing is not None:
             angles, elevations = _in_front(angles, elevations, grid.facing)
-        peaks = Peaks(used, grid.nearest(angles, elevations), angles, elevations)
-        energy = torch.where(samples.energy > 0, samples.energy, 1)
-        rows = model.rows * energy.sqrt()[:, None, None]
-        amplitudes = rows, squared_magnitude(rows).sum(2) / samples.weight
+        found = torch.arange(width, device=count.device) < count[:, None]
+        peaks = Peaks(found, grid.nearest(angles, elevations), angles, elevations)
+        rows = sources.rows * energy.sqrt()[:, None, None]
+        fit = rows, squared_magnitude(rows).sum(2) / samples.weight
+        errors = errors.nan_to_num(180.0).clamp(max=180)
         named = dict(zip(("standard_errors", "elevation_errors"), errors.unbind(2), strict=False))
-        estimate = from_peaks(self.dictionary, samples, peaks, num_sources, fit=amplitudes, **named)
-        residual, real = model.cost * energy, samples.dtype.to_real()
+        residual = sources.cost * energy
         return replace(
-            estimate,
-            objective=(residual / 2 + (self.lam or 0.0) * chosen.double()).to(real),
+            from_peaks(self.dictionary, samples, peaks, num_sources, fit=fit, **named),
+            objective=(residual / 2 + (self.lam or 0.0) * count).to(real),
             noise_power=(residual / (samples.weight * left * unspent)).to(real),
         )
 
-    def _surrogate(self, search: Search, path: Path, samples: Samples) -> Tensor:
-        """Return zeros ``(B, N)`` with the gradient of the spectrum under a smooth choice of count."""
+    def _surrogate(
+        self, search: Search, path: Path, report: Callable[[Path, Tensor], Estimate]
+    ) -> Tensor:
+        """Return zeros ``(B, N)`` with the spectrum's gradient under a smooth choice of count."""
         depth = path.seeds.shape[1]
         rules = search.rules._replace(factors=self._factors(path.lam, depth))
         chances = _count.select(path.records, path.lam, rules, depth)[1]
+        reached = (path.records[..., _count.WEAKEST] > 0) & path.records[
+            ..., _count.COST
+        ].isfinite()
         with torch.no_grad():
-            spectra = []
-            for size in range(depth + 1):
-                record = path.records[:, size]
-                sound = (record[:, _count.WEAKEST] > 0) & record[:, _count.COST].isfinite()
-                row = _row(path, size * sound)
-                spectra.append(self._report(search, samples, path.y, *row, None).spectrum)
-        change = (chances - chances.detach()).to(spectra[0].dtype)
+            spectra = [report(path, size * reached[:, size]).spectrum for size in range(depth + 1)]
+        change = (chances - chances.detach()).to(spectra[0].dtype) * reached
         return (change[:, None] @ torch.stack(spectra, dim=1))[:, 0]
-
-
-def _row(path: Path, sizes: Tensor) -> tuple[Tensor, Tensor, Tensor]:
-    everyone = torch.arange(len(sizes), device=sizes.device)
-    return path.points[everyone, sizes], path.records[everyone, sizes], sizes
 
 
 def _in_front(

@@ -1,14 +1,43 @@
-"""How the fitted directions respond to the data: their gradients and their standard errors."""
+"""The chosen fit, with the gradients and the variances of its directions."""
+
+from typing import NamedTuple
 
 import torch
 from torch import Tensor
 
 from torchdoa.arrays._manifold import Manifold
+from torchdoa.solvers.sliding_l0._count import SNAPSHOTS
 from torchdoa.solvers.sliding_l0._fit import Fit, fit, restrict, slopes
+from torchdoa.solvers.sliding_l0._path import Path
 from torchdoa.solvers.sliding_l0._region import Region
 
 
-def differentiable(
+class Sources(NamedTuple):
+    """One fit per sample, for unit-norm data. Entries past a sample's number are filler."""
+
+    number: Tensor  # (B,)
+    points: Tensor  # (B, K, 2)
+    rows: Tensor  # (B, K, C)
+    cost: Tensor  # (B,)
+    snapshots: Tensor  # (B,), as the residual suggests
+    variances: Tensor  # (B, K, axes), in radians of arc, for one snapshot
+
+
+def from_path(manifold: Manifold, region: Region, y: Tensor, path: Path, sizes: Tensor) -> Sources:
+    """Return the fits with ``sizes`` ``(B,)`` atoms, differentiable in ``y`` and the manifold."""
+    everyone, width = torch.arange(len(y), device=y.device), int(sizes.max()) if len(y) else 0
+    points = path.points[everyone, sizes, :width]
+    used = torch.arange(width, device=y.device) < sizes[:, None]
+    if torch.is_grad_enabled():
+        points = _differentiable(manifold, region, y, points, used)
+    model = fit(manifold, y, points, used)
+    with torch.no_grad():
+        variances = _variances(manifold, region.axes, points, used, model)
+    snapshots = path.records[everyone, sizes, SNAPSHOTS]
+    return Sources(sizes, points, model.rows, model.cost, snapshots, variances)
+
+
+def _differentiable(
     manifold: Manifold, region: Region, y: Tensor, points: Tensor, used: Tensor
 ) -> Tensor:
     """Return the same points, with the gradient of a minimiser: -H^-1 times that of the slope."""
@@ -22,10 +51,8 @@ def differentiable(
     return points + step.rad2deg() / arc_per_degree(points)
 
 
-def unit_variances(
-    manifold: Manifold, axes: int, points: Tensor, used: Tensor, model: Fit
-) -> Tensor:
-    """Return the variances ``(B, K, axes)``, in radians of arc, times the noise's degrees of freedom.
+def _variances(manifold: Manifold, axes: int, points: Tensor, used: Tensor, model: Fit) -> Tensor:
+    """Return the variances ``(B, K, axes)`` of the directions.
 
     The Fisher information F at the fitted amplitudes is too hopeful at low SNR, because a part E
     of it is fitted noise. The variance is (F - E)^-1 F (F - E)^-1 (Stoica and Nehorai 1990), here
