@@ -265,7 +265,7 @@ def _start_dual(w: Workspace, v: np.ndarray, gradient: np.ndarray, lam: float) -
 def _huber(x: np.ndarray, j: int, penalty: Huber) -> tuple[Any, Any]:
     """Return the norms that the smoothed penalty sees in a block of atoms, and its values."""
     s, p = load(x, 0, j), load(x, 0, x.shape[1] // 2 + j)
-    norms = sqrt(s * s + p * p) if penalty.on_pairs else maximum(s, 0.0 - s)
+    norms = sqrt(s * s + p * p if penalty.on_pairs else s * s)
     tip = minimum(norms, penalty.lam / max(penalty.curvature, 1e-300))
     return norms, tip * (norms - tip * 0.5) * penalty.curvature
 

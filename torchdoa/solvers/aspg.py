@@ -95,7 +95,7 @@ class ASPG(OffGridSolver):
         if self.smoothing == "none":
             return torch.zeros_like(lam)
         if self.mu is None:
-            return lam * (len(self.dictionary.grid) / 0.02)
+            return lam * (len(self.dictionary.grid) / 0.05)
         return (lam.square() / self.mu).clamp(max=1e100)
 
     def _run_torch(
