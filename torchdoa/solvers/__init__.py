@@ -11,6 +11,7 @@ from torchdoa.solvers.iht import IHT
 from torchdoa.solvers.ista import ISTA
 from torchdoa.solvers.jlza import JLZA
 from torchdoa.solvers.lfbf import LFBF
+from torchdoa.solvers.sliding_frank_wolfe import SlidingFrankWolfe
 from torchdoa.solvers.sliding_l0 import SlidingL0
 
 __all__ = [
@@ -22,6 +23,7 @@ __all__ = [
     "ISTA",
     "JLZA",
     "LFBF",
+    "SlidingFrankWolfe",
     "GroupMCP",
     "SlidingL0",
     "Solver",

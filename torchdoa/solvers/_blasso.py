@@ -1,0 +1,207 @@
+"""The BLASSO on a few atoms, with the amplitudes eliminated.
+
+Since lam |x| is the least (|x|^2 / t + lam^2 t) / 2 over t >= 0, the objective is the least
+
+    J(t, angles) = tr(Y^H (I + A T A^H)^-1 Y) / 2 + lam^2 sum_k t_k / 2,    T = diag(t),
+
+and X = T A^H R for the residual R = (I + A T A^H)^-1 Y. J is smooth, convex in the weights t, and
+has two unknowns for each atom however many snapshots there are, so Newton's method suits it.
+"""
+
+import math
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from torchdoa.arrays._manifold import Manifold
+from torchdoa.dictionaries._problem import root
+from torchdoa.solvers._atom_search import AtomSearch, inner, unit_atoms
+from torchdoa.solvers._loop import iterate
+
+NEWTON_LIMIT = 100
+PRECISION = 1e-13  # changes of J below this share of it are rounding error
+ALIKE = 0.99  # atoms that correlate this well are offered a merger
+
+
+class Measure(NamedTuple):
+    """Atoms, with the problem that they belong to. A weight of 0 marks an empty slot."""
+
+    weights: Tensor  # (B, K)
+    angles: Tensor  # (B, K), radians
+    y: Tensor  # (B, M, C)
+    lam: Tensor  # (B, 1)
+    shrinkage: Tensor  # (B, 1): the price of weight on a strong atom over that on a weak one
+
+
+class Fit(NamedTuple):
+    atoms: tuple[Tensor, Tensor, Tensor]  # A and its two derivatives, (B, M, K)
+    system: Tensor  # I + A^H A T
+    amplitudes: Tensor  # X, (B, K, C)
+    residual: Tensor  # (B, M, C)
+    cost: Tensor  # J, (B,)
+
+
+def fit(manifold: Manifold, measure: Measure) -> Fit:
+    weights, angles, y, lam, shrinkage = measure
+    atoms = unit_atoms(manifold, angles)
+    a = atoms[0]
+    system = (a.mH @ a) * weights[:, None] + torch.ones_like(weights).diag_embed()
+    pulls = torch.linalg.solve(system, a.mH @ y)
+    amplitudes = weights[..., None] * pulls
+    residual = y - a @ amplitudes
+    price = lam.square() * weights * (shrinkage + (1 - shrinkage) / (1 + weights))
+    cost = inner(residual, residual).sum(1) + (inner(pulls, amplitudes) + price).sum(1)
+    return Fit(atoms, system, amplitudes, residual, cost / 2)
+
+
+def objective(fitted: Fit, lam: Tensor) -> Tensor:
+    """Return |Y - A X|^2 / 2 + lam sum_k |x_k|, ``(B,)``."""
+    return inner(fitted.residual, fitted.residual).sum(1) / 2 + lam * sizes(fitted).sum(1)
+
+
+def sizes(fitted: Fit) -> Tensor:
+    """Return |x_k|, ``(B, K)``."""
+    return root(inner(fitted.amplitudes, fitted.amplitudes))
+
+
+def add_atom(manifold: Manifold, measure: Measure, angle: Tensor, wanted: Tensor) -> Measure:
+    """Take the Frank-Wolfe step towards the atom at ``angle``, which fills the last slot.
+
+    The vertex is that atom with the phase of a^H R and the size |Y|^2 / (2 lam), which bounds
+    sum |x_k|. Along the way to it the objective is a parabola, whose lowest point is gamma.
+    """
+    weights, angles, y, lam, _ = measure
+    fitted, lam = fit(manifold, measure), lam[:, 0]
+    atom = unit_atoms(manifold, angle[:, None])[0]
+    pull = atom.mH @ fitted.residual
+    radius = inner(y, y).sum(1) / (2 * lam)
+    vertex = atom @ pull * (radius / inner(pull, pull)[:, 0].sqrt())[:, None, None]
+    direction = vertex - (y - fitted.residual)
+    gain = inner(fitted.residual, direction).sum(1) + lam * (sizes(fitted).sum(1) - radius)
+    gamma = torch.where(wanted, (gain / inner(direction, direction).sum(1)).clamp(0, 1), 0)
+    weights, angles = weights * (1 - gamma[:, None]), angles.clone()
+    weights[:, -1] += gamma * radius / lam
+    angles[:, -1] = torch.where(wanted, angle, angles[:, -1])
+    return measure._replace(weights=weights, angles=angles)
+
+
+class _Descent(NamedTuple):
+    unknowns: Tensor  # (B, 2 K): the weights, then the angles
+    low: Tensor
+    high: Tensor
+    damping: Tensor  # (B,)
+    y: Tensor
+    lam: Tensor
+    shrinkage: Tensor
+
+    def measure(self, unknowns: Tensor) -> Measure:
+        weights, angles = unknowns.chunk(2, dim=1)
+        return Measure(weights, angles, self.y, self.lam, self.shrinkage)
+
+
+def minimise(search: AtomSearch, measure: Measure, *, slide: bool) -> tuple[Measure, Tensor]:
+    """Minimise J over the weights, and with ``slide`` the angles too, by damped Newton steps.
+
+    Also returns which samples have converged.
+    """
+
+    def update(state: _Descent, _: int) -> tuple[_Descent, Tensor]:
+        unknowns, low, high, damping = state[:4]
+        here = state.measure(unknowns)
+        fitted = fit(search.manifold, here)
+        gradient, hessian, scales = _expansion(here, fitted)
+        held = ((unknowns <= low) & (gradient >= 0)) | ((unknowns >= high) & (gradient <= 0))
+        held[:, here.weights.shape[1] :] |= here.weights == 0
+        system = _restrict(hessian + (damping[:, None] * scales).diag_embed(), ~held)
+        factor, failed = torch.linalg.cholesky_ex(system)
+        step = torch.cholesky_solve((gradient * ~held)[..., None], factor)[..., 0]
+        step = torch.where(failed[:, None] == 0, step, 0)
+        trial = (unknowns - step).clamp(low, high)
+        cost = fit(search.manifold, state.measure(trial)).cost
+        better = (failed == 0) & (cost <= fitted.cost * (1 + PRECISION))
+        state = state._replace(
+            unknowns=torch.where(better[:, None], trial, unknowns),
+            damping=torch.where(better, damping / 10, damping * 10).clamp(min=1e-12),
+        )
+        return state, (failed == 0) & ((gradient * step).sum(1) <= PRECISION * fitted.cost)
+
+    weights, angles = measure[:2]
+    low, high = search.bounds(angles) if slide else (angles, angles)
+    start = _Descent(
+        torch.cat([weights, angles], dim=1),
+        torch.cat([torch.zeros_like(weights), low], dim=1),
+        torch.cat([weights.masked_fill(weights > 0, math.inf), high], dim=1),
+        weights.new_full((len(weights),), 1e-3),
+        *measure[2:],
+    )
+    state, progress = iterate(update, start, NEWTON_LIMIT)
+    return state.measure(state.unknowns), progress.converged
+
+
+def merge(search: AtomSearch, measure: Measure) -> tuple[Measure, Tensor]:
+    """Join the two most alike atoms at their centroid unless J would rise, and say where."""
+    weights, angles = measure[:2]
+    fitted = fit(search.manifold, measure)
+    atoms = fitted.atoms[0] * (weights > 0)[:, None]
+    likeness, pair = (atoms.mH @ atoms).abs().triu(1).flatten(1).max(1, keepdim=True)
+    first, second = pair // weights.shape[1], pair % weights.shape[1]
+    swap = weights.gather(1, second) > weights.gather(1, first)
+    kept, lost = torch.where(swap, second, first), torch.where(swap, first, second)
+    total, centre = weights.gather(1, kept) + weights.gather(1, lost), angles.gather(1, kept)
+    gap = (angles.gather(1, lost) - centre + math.pi) % (2 * math.pi) - math.pi
+    # The two endfires of a line can be one atom, with nothing like it in between.
+    shift = gap * (gap.abs() < math.pi / 2) * weights.gather(1, lost) / total.clamp(min=1e-300)
+    joined = measure._replace(
+        weights=weights.scatter(1, kept, total).scatter(1, lost, 0),
+        angles=angles.scatter(1, kept, (centre + shift).clamp(*search.bounds(centre))),
+    )
+    cheaper = fit(search.manifold, joined).cost <= fitted.cost * (1 + PRECISION)
+    merged = (likeness > ALIKE) & cheaper[:, None]
+    weights = torch.where(merged, joined.weights, weights)
+    angles = torch.where(merged, joined.angles, angles)
+    return measure._replace(weights=weights, angles=angles), merged[:, 0]
+
+
+def attach_gradients(manifold: Manifold, search: AtomSearch, measure: Measure) -> Measure:
+    """Make a minimiser of J differentiable in the problem, by the implicit function theorem."""
+    weights, angles = measure[:2]
+    gradient, hessian, scales = _expansion(measure, fit(manifold, measure))
+    low, high = search.bounds(angles)
+    free = torch.cat([weights > 0, (weights > 0) & (low < angles) & (angles < high)], dim=1)
+    system = _restrict(hessian + (1e-12 * scales).diag_embed(), free).detach()
+    step = torch.linalg.solve(system, gradient * free)
+    weight_step, angle_step = (step - step.detach()).chunk(2, dim=1)
+    return measure._replace(weights=weights - weight_step, angles=angles - angle_step)
+
+
+def _restrict(matrix: Tensor, free: Tensor) -> Tensor:
+    """Put the identity in the rows and columns that are not free."""
+    return matrix * (free[:, None] & free[..., None]) + (~free).to(matrix.dtype).diag_embed()
+
+
+def _expansion(measure: Measure, fitted: Fit) -> tuple[Tensor, Tensor, Tensor]:
+    """Return the gradient and Hessian of J in (weights, angles), and a scale for each unknown."""
+    t, _, _, lam, shrinkage = measure
+    a, d, _ = fitted.atoms
+    value, first, second = (atoms.mH @ fitted.residual for atoms in fitted.atoms)
+    bend = lam.square() * (1 - shrinkage) / (1 + t).square()
+    price = lam.square() * shrinkage + bend
+    slope = inner(value, first)
+    gradient = torch.cat([(price - inner(value, value)) / 2, -t * slope], dim=1)
+
+    def blocks(matrix: Tensor) -> list[Tensor]:
+        return [block for rows in matrix.chunk(2, dim=1) for block in rows.chunk(2, dim=2)]
+
+    # Inner products of a and its derivative d under (I + A T A^H)^-1, and of their pulls on R.
+    both, pulls = torch.cat([a, d], dim=2), torch.cat([value, first], dim=1)
+    whitened = both - (a * t[:, None]) @ torch.linalg.solve(fitted.system, a.mH @ both)
+    aa, ad, _, dd = blocks(both.mH @ whitened)
+    vv, vf, fv, ff = blocks(pulls.conj() @ pulls.mT)
+    by_weights = (aa * vv).real
+    mixed = (ad * vv + aa * vf).real * t[:, None] - slope.diag_embed()
+    by_angles = (dd * vv + ad.mH * vf + ad * fv + aa * ff).real * t[:, None] * t[..., None]
+    positive = torch.cat([by_weights.diagonal(0, 1, 2), by_angles.diagonal(0, 1, 2)], dim=1)
+    own = torch.cat([bend / (1 + t), t * (inner(first, first) + inner(value, second))], dim=1)
+    rows = torch.cat([by_weights, mixed], dim=2), torch.cat([mixed.mT, by_angles], dim=2)
+    return gradient, torch.cat(rows, dim=1) - own.diag_embed(), positive + own.abs() + 1e-100

@@ -1,0 +1,280 @@
+"""Sliding Frank-Wolfe: the lasso over continuous angles."""
+
+import math
+from collections.abc import Callable
+from dataclasses import replace
+from functools import partial
+from typing import NamedTuple
+
+import numpy as np
+import torch
+from torch import Tensor, nn
+
+from torchdoa.dictionaries import SteeringDictionary
+from torchdoa.dictionaries._problem import Problem, root, row_norms
+from torchdoa.dictionaries._samples import Data, Samples, squared_magnitude
+from torchdoa.estimates._peaks import Peaks, find_peaks
+from torchdoa.estimates._report import _coefficients, from_peaks
+from torchdoa.estimates.estimate import Estimate
+from torchdoa.solvers import _atom_search, _blasso
+from torchdoa.solvers._atom_search import AtomSearch
+from torchdoa.solvers._azimuth import AzimuthSolver
+from torchdoa.solvers._blasso import Measure
+from torchdoa.solvers._loop import Progress, iterate, select
+from torchdoa.solvers._proximal import to_numpy
+from torchdoa.solvers._schedule import Schedule, at
+from torchdoa.solvers._solver import stack_trace
+
+# At lam = 0 every exact fit is optimal. This share of |Y| picks the one of least total size.
+_LEAST_LAM = 1e-6
+
+
+class Decomposition(NamedTuple):
+    """Every atom of a solution, strongest first. Shapes are those behind the batch axes."""
+
+    angles: Tensor  # (K,) in degrees, filled up with NaN
+    amplitudes: Tensor  # (K, L), the factors on ``array.steering(angles)``, filled up with 0
+    lam: Tensor  # (), as given or as derived from the sample
+
+
+class _State(NamedTuple):
+    weights: Tensor  # these three are as in a Measure
+    angles: Tensor
+    y: Tensor
+    candidate: Tensor  # (B,), the angle that correlates best with the residual
+    peak: Tensor  # (B,), that correlation
+    base_lam: Tensor  # (B, 1), before the layer's factor
+
+
+class _Solution(NamedTuple):
+    angles: Tensor  # (B, K) in degrees, strongest first
+    found: Tensor  # (B, K)
+    rows: Tensor  # (B, K, C), X in the data's units
+    objective: Tensor  # (B,)
+
+
+class SlidingFrankWolfe(AzimuthSolver):
+    """Solves the BLASSO: over any number of atoms, at any angles that the grid spans, it minimises
+
+        |Y - sum_k a(angle_k) x_k|^2 / 2 + lam sum_k |x_k|
+
+    with unit-norm responses a and a row x_k of L amplitudes for each. An iteration
+
+    1. selects the angle that maximises |a^H R| for the residual R,
+    2. takes the Frank-Wolfe step towards that atom, with an exact line search,
+    3. refits the amplitudes on the support,
+    4. slides all angles and amplitudes to a local minimum, and merges atoms that meet.
+
+    It stops on the dual certificate: |a^H R| <= (1 + tol) lam at every angle. ``decompose`` gives
+    what is needed to check that. ``spectrum`` and ``coefficients`` hold each x_k, in the data's
+    units, at its nearest grid point.
+
+    The default lam is a tenth of max |a^H Y| (a fifth for one snapshot), or what noise would reach
+    if that is more. Layers learn ``threshold``, a factor on lam, and ``shrinkage``, a factor on
+    lam^2 for strong atoms: under 1 it makes the penalty concave.
+
+    The arguments are those of ``Solver``.
+
+    >>> import torchdoa as td
+    >>> scene = td.simulate(td.ULA(16), [-20.4, 30.3], snapshots=500, snr_db=20, seed=0)
+    >>> td.SlidingFrankWolfe(td.ULA(16))(scene.data).angles.round(decimals=1)
+    tensor([-20.4000,  30.3000])
+    """
+
+    _dictionaries = (SteeringDictionary,)
+    _schedules = ("threshold", "shrinkage")
+    _default_iterations = 200
+    _default_layers = 8
+    _default_tol = 1e-4
+    threshold: Schedule
+    shrinkage: Schedule
+
+    @torch.no_grad()
+    def decompose(self, data: Data) -> Decomposition:
+        """Return all atoms of the solution, even more than the array can identify as sources.
+
+        The residual is ``data - array.steering(angles) @ amplitudes``. A ``Covariance`` gives M
+        columns, as for ``Estimate.coefficients``. The result has no gradients.
+        """
+        samples, shape = self.dictionary._check(data)
+        problem = self.dictionary._problem(samples)
+        fused = self._use_fused(samples, gradient=False, trace=False)
+        (angles, found, rows, _), lam, _ = self._run(problem, None, fused, None)
+        width, real = int(found.any(0).sum()), samples.dtype.to_real()
+        basis = self.dictionary._basis(samples)
+        parts = (
+            self.dictionary.points.wrap(angles).masked_fill(~found, math.nan)[:, :width].to(real),
+            (rows if basis is None else rows @ basis)[:, :width].to(samples.dtype),
+            (lam * problem.scale).to(real),
+        )
+        return Decomposition(*(part.reshape(shape + part.shape[1:]) for part in parts))
+
+    def _default_lam(self, problem: Problem) -> Tensor:
+        return self._detection_level(problem, 0.1)
+
+    def _solve(
+        self,
+        samples: Samples,
+        num_sources: int | None,
+        start: Tensor | None,
+        *,
+        fused: bool,
+        trace: bool,
+    ) -> Estimate:
+        dictionary, real = self.dictionary, samples.dtype.to_real()
+        path: list[tuple[Tensor, Tensor]] = []
+
+        def describe(solution: _Solution) -> tuple[Tensor, Tensor]:
+            powers = squared_magnitude(solution.rows).sum(2) / samples.weight
+            spectrum = powers.new_zeros(len(samples), len(dictionary.grid))
+            spectrum = spectrum.scatter_add(1, dictionary.points.nearest(solution.angles), powers)
+            return solution.objective.to(real), spectrum.to(real)
+
+        record = (lambda solution: path.append(describe(solution))) if trace else None
+        solution, _, progress = self._run(dictionary._problem(samples), start, fused, record)
+        (angles, found, rows, _), (objective, spectrum) = solution, describe(solution)
+        point, wanted = dictionary.points.nearest(angles), num_sources or dictionary.max_sources
+        peaks = Peaks(found[:, :wanted], point[:, :wanted], angles[:, :wanted], None)
+        support = found.nonzero()[:, 0], point[found], rows[found]
+        return replace(
+            from_peaks(dictionary, samples, peaks, num_sources, spectrum=spectrum),
+            objective=objective,
+            iterations=progress.iterations,
+            converged=progress.converged,
+            trace=stack_trace(path),
+            _build_coefficients=partial(_coefficients, dictionary, replace(samples), *support),
+        )
+
+    def _run(
+        self,
+        problem: Problem,
+        start: Tensor | None,
+        fused: bool,
+        record: Callable[[_Solution], None] | None,
+    ) -> tuple[_Solution, Tensor, Progress]:
+        """Return the solution, its lambda ``(B,)`` for the unit-norm target, and the progress."""
+        search, manifold = AtomSearch.of(self.dictionary), self.dictionary.array._manifold()
+        lam = self._lam(problem, 1).double()
+        y = problem.samples.factor / problem.scale[:, None, None]
+        floor = lam.clamp(min=_LEAST_LAM)[:, None]
+        thresholds, shrinkages = self.threshold(lam), self.shrinkage(lam)
+
+        def conclude(weights: Tensor, angles: Tensor, iterations: Tensor) -> _Solution:
+            layer = (iterations[:, None] - 1).clamp(max=len(thresholds) - 1)
+            measure = Measure(weights, angles, y, floor * thresholds[layer], shrinkages[layer])
+            measure = _strongest_first(measure, spare=0)
+            if torch.is_grad_enabled():
+                measure = _blasso.attach_gradients(manifold, search, measure)
+            fitted, degrees = _blasso.fit(manifold, measure), measure.angles.rad2deg()
+            gains = root(squared_magnitude(manifold.response(degrees)).sum(1))
+            units = problem.scale[:, None] / torch.where(gains > 0, gains, 1)
+            objective = _blasso.objective(fitted, lam) * problem.scale.square()
+            rows = fitted.amplitudes * units[..., None]
+            return _Solution(degrees, measure.weights > 0, rows, objective)
+
+        visited: list[tuple[Tensor, Tensor]] = []
+        with torch.no_grad():
+            weights, angles = self._start(problem, search, start, floor)
+            measure = Measure(weights, angles, y.detach(), floor.detach(), torch.ones_like(floor))
+            if fused:
+                measure, progress = self._run_fused(search, measure)
+            else:
+                observe = record and (lambda state: visited.append(state[:2]))
+                measure, progress = self._run_torch(search, measure, observe)
+        if record is not None:
+            for done, atoms in enumerate(visited, 1):
+                record(conclude(*atoms, progress.iterations.clamp(max=done)))
+        return conclude(measure.weights, measure.angles, progress.iterations), lam, progress
+
+    def _start(
+        self, problem: Problem, search: AtomSearch, start: Tensor | None, lam: Tensor
+    ) -> tuple[Tensor, Tensor]:
+        """Return the weights and angles of a warm start, followed by empty slots."""
+        weights = angles = lam[:, :0]
+        if start is not None:
+            grid, heights = self.dictionary.points, row_norms(self.dictionary._pack(problem, start))
+            peaks = find_peaks(heights, grid, 2 * self.dictionary.sensors, sparse=True)
+            weights = heights.gather(1, peaks.point) * peaks.found / lam
+            angles = search.enter(peaks.angles.deg2rad())
+        # Solutions of more than 4 M atoms do not occur short of a lam near 0.
+        spare = 0, min(self.iterations, 4 * self.dictionary.sensors)
+        filler = float(search.points[0])
+        return nn.functional.pad(weights, spare), nn.functional.pad(angles, spare, value=filler)
+
+    def _run_torch(
+        self, search: AtomSearch, measure: Measure, observe: Callable[[_State], None] | None
+    ) -> tuple[Measure, Progress]:
+        thresholds, shrinkages = self.threshold(measure.lam), self.shrinkage(measure.lam)
+        slots = measure.weights.shape[1]
+
+        def update(state: _State, k: int) -> tuple[_State, Tensor | None]:
+            lam = state.base_lam * at(thresholds, k)
+            shrinkage = at(shrinkages, k).expand_as(lam)
+            measure = _strongest_first(Measure(*state[:3], lam, shrinkage), spare=1)
+            wanted = (state.peak > lam[:, 0] * self._entry_level) & (measure.weights[:, -1] == 0)
+            measure = _blasso.add_atom(search.manifold, measure, state.candidate, wanted)
+            measure, _ = _blasso.minimise(search, measure, slide=False)
+            measure, at_rest = _slide_and_merge(search, measure)
+            candidate, peak = search.select(_blasso.fit(search.manifold, measure).residual)
+            used = measure.weights.shape[1]
+            weights = nn.functional.pad(measure.weights, (0, slots - used))
+            angles = torch.cat([measure.angles, state.angles[:, used:]], dim=1)
+            state = _State(weights, angles, state.y, candidate, peak, state.base_lam)
+            return state, at_rest & (peak <= lam[:, 0] * (1 + self.tol)) if self.tol else None
+
+        candidate, peak = search.select(measure.y)
+        # A warm start slides into place before it takes in another atom.
+        start = _State(*measure[:3], candidate, peak * ~measure.weights.any(1), measure.lam)
+        state, progress = iterate(update, start, self.iterations, observe)
+        return measure._replace(weights=state.weights, angles=state.angles), progress
+
+    def _run_fused(self, search: AtomSearch, measure: Measure) -> tuple[Measure, Progress]:
+        from torchdoa.kernels import _runtime, atom_search, blasso
+
+        def arrays(*tensors: Tensor) -> list[np.ndarray]:
+            return [tensor.resolve_conj().contiguous().numpy() for tensor in tensors]
+
+        (rates, mixing), (size, sensors, columns) = search.manifold, measure.y.shape
+        mixing = measure.y.new_zeros(0, 0) if mixing is None else mixing
+        scan = arrays(rates, mixing, search.sectors, search.points, search.atoms.T)
+        settings = search.step, _atom_search.MARGIN, _atom_search.NEWTON_STEPS
+        tables = (*scan, *arrays(*search.regions()), *settings)
+        weights, angles, y, lam = arrays(*measure[:2], measure.y.mT, measure.lam[:, 0])
+        results = np.zeros(size, np.int64), np.zeros(size, bool)
+        batch = blasso.Batch(y, lam, weights, angles, *results, self.iterations, self.tol)
+        schedule = to_numpy(self.threshold(measure.lam), self.shrinkage(measure.lam))
+        rules = blasso.Rules(
+            self._entry_level, _blasso.NEWTON_LIMIT, _blasso.PRECISION, _blasso.ALIKE
+        )
+
+        def solve(start: int, stop: int) -> None:
+            scanner = atom_search.scanner(tables)
+            workspace = blasso.workspace(weights.shape[1], sensors, columns)
+            blasso.sliding_frank_wolfe(start, stop, scanner, workspace, batch, schedule, rules)
+
+        _runtime.run_batch(solve, size, torch.get_num_threads())
+        solved = torch.from_numpy(weights), torch.from_numpy(angles)
+        return Measure(*solved, *measure[2:]), Progress(*map(torch.from_numpy, results))
+
+    @property
+    def _entry_level(self) -> float:
+        """The |a^H R| / lam that admits an atom. Those already in reach 1, up to rounding."""
+        return 1 + (self.tol or 1e-6)
+
+
+def _slide_and_merge(search: AtomSearch, measure: Measure) -> tuple[Measure, Tensor]:
+    """Slide, and again wherever two atoms merge. Also return which samples have come to rest."""
+    measure, at_rest = _blasso.minimise(search, measure, slide=True)
+    measure, merged = _blasso.merge(search, measure)
+    if merged.any():
+        again, at_rest[merged] = _slide_and_merge(search, select(measure, merged))
+        measure.weights[merged], measure.angles[merged] = again.weights, again.angles
+    return measure, at_rest
+
+
+def _strongest_first(measure: Measure, spare: int) -> Measure:
+    """Sort the atoms by weight, and keep ``spare`` slots beyond the largest count."""
+    weights, order = measure.weights.sort(dim=1, descending=True, stable=True)
+    width = max(int(weights.any(0).sum()) + spare, 1)
+    angles = measure.angles.gather(1, order[:, :width])
+    return measure._replace(weights=weights[:, :width], angles=angles)
