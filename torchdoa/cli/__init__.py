@@ -1,0 +1,71 @@
+"""The ``torchdoa`` command. Nothing loads torch until there is something to estimate."""
+
+import os
+import sys
+import warnings
+from collections.abc import Sequence
+
+import typer
+
+from torchdoa.cli._options import Options, app
+
+__all__ = ["main"]
+
+# Typer raises Click's exceptions, or those of its own copy of Click, and exports only this one.
+_USAGE_ERROR = next(kind for kind in typer.BadParameter.__mro__ if kind.__name__ == "UsageError")
+
+
+def main(arguments: Sequence[str] | None = None) -> int:
+    """Run the command, and return its exit status: 0, or 2 after one line about bad input."""
+    arguments = list(sys.argv[1:] if arguments is None else arguments)
+    try:
+        parsed = app(arguments or ["--help"], prog_name="torchdoa", standalone_mode=False)
+        if not isinstance(parsed, Options):
+            return parsed or 0
+        parsed.check()
+        _estimate(parsed)
+        sys.stdout.flush()
+    except BrokenPipeError:
+        # The reader, such as head, has had enough. Python flushes once more on its way out.
+        os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
+        return 141
+    except KeyboardInterrupt:
+        return 130
+    except MemoryError:
+        return _refuse("out of memory: use a coarser --grid, or a smaller --block")
+    except (ValueError, OSError) as error:
+        return _refuse(str(error))
+    except Exception as error:
+        if not isinstance(error, _USAGE_ERROR):
+            raise
+        return _refuse(error.format_message())  # type: ignore[attr-defined]
+    return 0
+
+
+def _estimate(options: Options) -> None:
+    from torchdoa.cli._run import run
+
+    said: set[str] = set()
+
+    def say_once(message: Warning | str, *_: object, **__: object) -> None:
+        if str(message) not in said:
+            said.add(str(message))
+            _say("warning", str(message))
+
+    with warnings.catch_warnings():
+        warnings.simplefilter("always", UserWarning)
+        warnings.showwarning = say_once  # type: ignore[assignment]
+        run(options)
+
+
+def _refuse(message: str) -> int:
+    _say("error", message)
+    return 2
+
+
+def _say(kind: str, message: str) -> None:
+    # The library names its arguments, which the user knows as flags.
+    for argument, flag in [("num_sources", "--sources"), ("dynamic_range_db", "--dynamic-range")]:
+        message = message.replace(f"{argument} ", f"{flag} ").replace(f" {argument}", f" {flag}")
+    line = "".join(character if character.isprintable() else " " for character in message)
+    print(f"torchdoa: {kind}: {line}", file=sys.stderr)

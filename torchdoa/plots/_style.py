@@ -1,0 +1,71 @@
+"""What all figures share. They are sized for one column of a paper, and legible in grey."""
+
+from typing import Any
+
+import numpy as np
+from matplotlib.axes import Axes
+from matplotlib.cm import ScalarMappable
+from matplotlib.figure import Figure
+
+from torchdoa._checks import Values, as_tensor
+
+AZIMUTH = "Azimuth (degrees)"
+POWER = "Relative power (dB)"
+TRUE_COLOUR = "#d55e00"
+FONT_SIZE = 9
+
+
+def axes(ax: Axes | None, *, polar: bool = False, size: tuple[float, float] = (4.2, 2.8)) -> Any:
+    """Return ``ax``, or the axes of a new figure of ``size`` inches."""
+    if ax is not None:
+        if (ax.name == "polar") != polar:
+            wanted = "with" if polar else "without"
+            raise ValueError(f"ax does not suit this plot: make it {wanted} projection='polar'")
+        return ax
+    ax = Figure(figsize=size, dpi=200, layout="constrained").add_subplot(polar=polar)
+    ax.tick_params(labelsize=FONT_SIZE - 1)
+    ax.xaxis.label.set_size(FONT_SIZE)
+    ax.yaxis.label.set_size(FONT_SIZE)
+    ax.grid(color="0.85", linewidth=0.5)
+    ax.set_axisbelow(True)
+    if not polar:
+        ax.spines[["top", "right"]].set_visible(False)
+    return ax
+
+
+def legend(ax: Axes) -> None:
+    """List the labelled artists above the axes, each label once and as plain text."""
+    handles, labels = ax.get_legend_handles_labels()
+    entries = dict(zip(labels, handles, strict=True))
+    if not entries:
+        return
+    box = ax.legend(
+        entries.values(),
+        entries.keys(),
+        loc="lower center",
+        bbox_to_anchor=(0.5, 1.08 if ax.name == "polar" else 1.0),
+        ncols=min(len(entries), 3),
+        frameon=False,
+        fontsize=FONT_SIZE - 1,
+    )
+    for text in box.get_texts():
+        text.set_parse_math(False)
+
+
+def colour_bar(ax: Axes, colours: ScalarMappable) -> None:
+    polar = ax.name == "polar"
+    bar = ax.figure.colorbar(
+        colours, ax=ax, shrink=0.75 if polar else 1, pad=0.06 if polar else 0.03
+    )
+    bar.set_label(POWER, size=FONT_SIZE)
+    bar.ax.tick_params(labelsize=FONT_SIZE - 1)
+
+
+def to_numpy(values: Values) -> np.ndarray:
+    return np.atleast_1d(as_tensor(values, "the values to plot").double().numpy(force=True))
+
+
+def decibels(powers: np.ndarray, span: float) -> np.ndarray:
+    """Return powers in decibels below the largest, and no lower than -``span``."""
+    top = np.nanmax(powers, initial=0)
+    return 10 * np.log10(np.maximum(powers / (top or 1), 10 ** (-span / 10)))

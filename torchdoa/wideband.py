@@ -1,0 +1,312 @@
+"""Wideband sources, such as talkers in a room, through the narrowband solvers."""
+
+import math
+import warnings
+from collections.abc import Iterable
+from typing import Any
+
+import torch
+from torch import Tensor, nn
+
+from torchdoa._checks import Values, as_real, integer, number
+from torchdoa.arrays import Array
+from torchdoa.arrays._manifold import unit_vectors
+from torchdoa.dictionaries._grid import Elevations, Grid, search_grid
+from torchdoa.dictionaries._samples import Covariance, check_data, squared_magnitude
+from torchdoa.dictionaries._spatial import check_array
+from torchdoa.estimates._peaks import Peaks, find_peaks
+from torchdoa.estimates.estimate import Estimate, join, widen
+from torchdoa.solvers import SlidingL0
+from torchdoa.solvers._estimator import Estimator
+
+__all__ = ["Wideband"]
+
+_MAX_FRAME = 2**20
+_MAX_BINS = 2048
+_MAX_SOURCES = 64
+_CELL_FRAMES = 4  # the snapshots of one narrowband problem
+_VOTING_SHARE = 0.25
+_SEGMENT_FRAMES = 1024  # cells compete within this many frames, which also bounds memory
+
+
+class Wideband(nn.Module):
+    """Lets the cells of a short-time Fourier transform vote on the directions of sources.
+
+    A cell is four frames of one frequency bin. In each bin, the quarter of the cells that are
+    closest to rank one and rise most above the cell before hold the direct sound of one source.
+    A narrowband solver finds that direction, and the cell votes for it with the weight
+
+        f^2 / (1.02 - share of the cell's energy that the direction explains),
+
+    roughly the inverse of its variance. Sources are the peaks of the smoothed votes, so there may
+    be more of them than sensors. They must differ in time or frequency, as talkers do. The result
+    is not differentiable.
+
+    Args:
+        array: its positions are in metres, or whatever unit ``speed`` is in.
+        sample_rate: in hertz.
+        band: the lowest and highest frequency to use, in hertz.
+        speed: of the waves, such as 343 for sound in air.
+        solver: the class of any narrowband solver or baseline.
+        settings: keyword arguments for ``solver``.
+        grid, elevations: where to count votes, as for ``SteeringDictionary``.
+        frame: samples in a Hann frame. The default puts 32 to 64 bins in the band.
+        frequency: the centre frequency of complex (IQ) samples, in hertz.
+    """
+
+    sharpness: Tensor
+
+    def __init__(
+        self,
+        array: Array,
+        sample_rate: float,
+        band: Values,
+        *,
+        speed: float,
+        solver: type[Estimator] = SlidingL0,
+        settings: dict[str, Any] | None = None,
+        grid: Values | None = None,
+        elevations: Elevations = None,
+        frame: int | None = None,
+        frequency: float = 0.0,
+    ) -> None:
+        super().__init__()
+        if check_array(array)._manifold().mixing is not None:
+            raise ValueError("a calibration holds at one frequency: give the array's positions")
+        if not (isinstance(solver, type) and issubclass(solver, Estimator)):
+            raise ValueError(f"solver must be a class such as MUSIC, not {type(solver).__name__}")
+        rate, speed = number(sample_rate, "sample_rate"), number(speed, "speed")
+        centre = number(frequency, "frequency", zero=True)
+        low, high = self.band = _check_band(band, centre, rate)
+        positions = array.coordinates.detach()
+        self.sensors = array.sensors
+        if frame is None:
+            frame = _usual_frame(rate, high - low, crossing=array.aperture / speed)
+        self.frame = integer(frame, "frame", least=4, most=_MAX_FRAME)
+
+        frequencies = centre + torch.fft.fftfreq(self.frame, 1 / rate, dtype=torch.float64)
+        inside = (frequencies >= low) & (frequencies <= high) & (frequencies > 0)
+        if not inside.any():
+            raise ValueError("no frequency bin lies in the band: widen it, or use a longer frame")
+        self.bins = inside.nonzero()[:, 0].tolist()
+        integer(len(self.bins), "the number of bins (set by frame)", most=_MAX_BINS)
+        self.frequencies = frequencies[inside].tolist()
+
+        sharpest = Array(positions, speed / high)
+        self.points = search_grid(sharpest, grid, elevations)
+        blur = math.radians(min(4.0, _beamwidth(sharpest) / 6))
+        self.register_buffer(
+            "sharpness", _resolving_power(positions, elevations is not None) / blur
+        )
+        self.solvers = nn.ModuleList(
+            _narrowband(solver, settings or {}, Array(positions, speed / f), elevations is not None)
+            for f in self.frequencies
+        )
+
+    def forward(self, data: Values, num_sources: int | None = None) -> Estimate:
+        """Estimate the sources in real or complex time samples ``(..., M, T)``.
+
+        ``spectrum`` holds the votes, with 1 at their highest. ``powers`` divides the power in the
+        band, per sensor, among the sources.
+        """
+        if isinstance(data, Covariance):
+            raise ValueError("a covariance has no frequencies left: pass the time samples")
+        samples, shape = check_data(data, self.sensors)
+        size = max(1, self._segment // samples.values.shape[2])
+        parts = [self._locate([group], num_sources) for group in samples.values.split(size)]
+        return join(parts, shape)
+
+    @property
+    def _segment(self) -> int:
+        return _SEGMENT_FRAMES * (self.frame // 2)
+
+    @torch.no_grad()
+    def _locate(self, pieces: Iterable[Tensor], num_sources: int | None) -> Estimate:
+        """Return the estimate of a flat batch whose time axis comes in consecutive pieces."""
+        if num_sources is not None:
+            num_sources = integer(num_sources, "num_sources", most=_MAX_SOURCES)
+        tally, length = torch.zeros(()), 0
+        for piece in pieces:
+            if not piece.isfinite().all():
+                raise ValueError("the data holds NaN or infinite samples: remove or replace them")
+            for segment in piece.split(self._segment, dim=2):
+                if segment.shape[2] >= self.frame:
+                    tally, length = tally + self._vote(segment), length + segment.shape[2]
+        if not length:
+            raise ValueError(
+                f"the data is shorter than one frame of {self.frame} samples: "
+                "give more samples, or a shorter frame"
+            )
+        votes, variance, energy = tally
+        precision = torch.promote_types(piece.real.dtype, torch.float32)
+        wanted = num_sources or _count(votes, variance, self.points)
+        return _report(votes, energy / length, self.points, wanted, num_sources, precision)
+
+    def _vote(self, segment: Tensor) -> Tensor:
+        """Return the votes, their variance and the band's energy by direction, ``(3, B, N)``."""
+        grid = self._places(self.points.angles, self.points.elevations)
+        tally = grid.new_zeros(3, len(segment), len(grid))
+        if not len(segment):
+            return tally
+        spectra = self._transform(segment)
+        for solver, frequency, frames in zip(self.solvers, self.frequencies, spectra, strict=True):
+            cells = _clearest_cells(frames)
+            found = solver(cells, 1)
+            distances = torch.cdist(self._places(found.angles, found.elevations)[:, :, 0], grid)
+            # The floor keeps exp clear of denormal numbers, which are slow.
+            bumps = (distances.float().square() / -2).clamp(min=-20).exp()
+            powers = found.powers[..., 0].nan_to_num()
+            explained = (powers / squared_magnitude(cells).mean((2, 3))).nan_to_num().clamp(max=1)
+            weights = (powers > 0) * (frequency / self.band[1]) ** 2 / (1.02 - explained)
+            tally[0] += (weights.float()[:, None] @ bumps)[:, 0]
+            tally[1] += (weights.float().square()[:, None] @ bumps.square())[:, 0]
+            energy = squared_magnitude(frames).mean((1, 2))[:, None] * segment.shape[2]
+            shares = (powers / powers.sum(1, keepdim=True)).nan_to_num()
+            nearness, nearest = bumps.max(2)
+            tally[2].scatter_add_(1, nearest, energy * shares * (nearness > 0.01))
+        return tally
+
+    def _places(self, angles: Tensor, elevations: Tensor | None) -> Tensor:
+        """Return directions as points ``(..., 3)``, in units of the width of a vote."""
+        flat = elevations is None or self.points.elevations is None
+        vectors = unit_vectors(angles.double(), None if flat else elevations)
+        return vectors.nan_to_num() @ self.sharpness.double()
+
+    def _transform(self, segment: Tensor) -> Tensor:
+        """Return ``(bins, B, M, frames)``, scaled so that the bins' powers add up to the band's."""
+        window = torch.hann_window(self.frame, dtype=torch.float64, device=segment.device)
+        window = window / (window.norm() * math.sqrt(self.frame))
+        frames = segment.unfold(2, self.frame, self.frame // 2) * window
+        if frames.is_complex():
+            return torch.fft.fft(frames)[..., self.bins].movedim(3, 0)
+        if max(self.bins) >= self.frame / 2:
+            raise ValueError("real samples have no centre frequency: leave it out")
+        # Half of a real signal's power lies at negative frequencies.
+        return torch.fft.rfft(frames)[..., self.bins].movedim(3, 0) * math.sqrt(2)
+
+    def __repr__(self) -> str:
+        return (
+            f"Wideband(sensors={self.sensors}, band={self.band}, frame={self.frame}, "
+            f"bins={len(self.bins)}, solver={type(self.solvers[0]).__name__})"
+        )
+
+
+def _check_band(band: Values, centre: float, rate: float) -> tuple[float, float]:
+    edges, lowest, highest = as_real(band, "band"), max(0.0, centre - rate / 2), centre + rate / 2
+    if edges.shape != (2,) or not lowest <= edges[0] < edges[1] <= highest:
+        raise ValueError(
+            f"the band must be two rising frequencies between {lowest:.10g} and {highest:.10g} Hz, "
+            f"which the sample rate allows, not {edges.tolist()}"
+        )
+    return float(edges[0]), float(edges[1])
+
+
+def _usual_frame(rate: float, width: float, crossing: float) -> int:
+    """Return 32 bins in the band, within 64 ms, or 8 times a wave's way across the array."""
+    resolving = min(32 * rate / width, max(0.064 * rate, 2 * rate / width))
+    return 2 ** math.ceil(math.log2(max(resolving, 8 * crossing * rate)))
+
+
+def _beamwidth(array: Array) -> float:
+    return math.degrees(1 / array.aperture)
+
+
+def _resolving_power(positions: Tensor, with_elevation: bool) -> Tensor:
+    """Return the array's extent along each of its axes, relative to the longest, as ``(3, 3)``.
+
+    A flat array hardly tells low elevations apart, so their votes must be allowed to merge.
+    """
+    if not with_elevation:
+        return torch.eye(3, dtype=positions.dtype, device=positions.device)
+    _, extents, axes = torch.linalg.svd(positions - positions.mean(0), full_matrices=False)
+    return axes.T * (extents / extents[0])
+
+
+def _narrowband(
+    solver: type[Estimator], settings: dict[str, Any], array: Array, needs_elevation: bool
+) -> Estimator:
+    """Return the solver of one bin. It searches the elevation too, wherever it can.
+
+    A source above the array has shorter delays than any in its plane, and would be misplaced.
+    """
+    dictionary: Any = solver._dictionaries[0]
+    low, high = array.field_of_view
+    with warnings.catch_warnings():
+        # Grating lobes move with the frequency, so their votes scatter.
+        warnings.filterwarnings("ignore", "the array is ambiguous")
+        if needs_elevation:
+            return solver(dictionary(array, elevations="auto"), **settings)
+        if high - low == 360:
+            count = math.ceil(90 / min(10, _beamwidth(array) / 3))
+            # Only a level array cannot tell up from down.
+            lowest = 0 if array.coordinates[:, 2].std() < 0.01 * array.aperture else -count
+            heights = torch.arange(lowest, count + 1, dtype=torch.float64) * 90 / count
+            azimuths = torch.arange(8 * count, dtype=torch.float64) * 45 / count
+            try:
+                return solver(dictionary(array, azimuths, elevations=heights), **settings)
+            except ValueError:
+                pass  # the solver searches one dimension only, or the grid is past the limit
+        return solver(dictionary(array), **settings)
+
+
+def _clearest_cells(frames: Tensor) -> Tensor:
+    """Take one bin's ``(B, M, frames)`` to the cells that vote, ``(B, cells, M, 4)``."""
+    cells = frames.unfold(2, min(_CELL_FRAMES, frames.shape[2]), _CELL_FRAMES // 2).transpose(1, 2)
+    energy = squared_magnitude(cells).sum((2, 3))
+    purity = squared_magnitude(cells.mH @ cells).sum((2, 3)) / energy.square()
+    # Sound that has just begun has had no time to be reflected. Neighbouring cells overlap by half.
+    earlier = (torch.arange(energy.shape[1], device=energy.device) - 2).clamp(min=0)
+    rise = (energy / energy[:, earlier]).clamp(max=1e4)
+    clarity = (rise.sqrt() / (1.01 - purity)).nan_to_num()
+    chosen = clarity.topk(math.ceil(_VOTING_SHARE * clarity.shape[1])).indices
+    return cells.take_along_dim(chosen[..., None, None], dim=1)
+
+
+def _count(votes: Tensor, variance: Tensor, grid: Grid) -> Tensor:
+    """Return how many peaks ``(B,)`` stand clear of the votes that echoes and noise scatter."""
+    peaks = find_peaks(votes, grid, _MAX_SOURCES, sparse=False)
+    floor = votes.median(1, keepdim=True).values
+    excess = votes.gather(1, peaks.point) - floor
+    chance = 0.5 * floor + 3 * variance.gather(1, peaks.point).sqrt()
+    clear = peaks.found & (excess > chance) & (excess > 0.15 * excess[:, :1])
+    return clear.cumprod(1).sum(1)
+
+
+def _report(
+    votes: Tensor,
+    power: Tensor,
+    grid: Grid,
+    wanted: Tensor | int,
+    num_sources: int | None,
+    real: torch.dtype,
+) -> Estimate:
+    spectrum = (votes / votes.amax(1, keepdim=True)).nan_to_num()
+    # Below this there is only the floor of the bumps, and its rounding error.
+    spectrum = spectrum * (spectrum > 1e-4)
+    peaks = find_peaks(spectrum, grid, wanted, sparse=False)
+    angles = grid.wrap(grid.wrap(peaks.angles).to(real))
+    order = angles.masked_fill(~peaks.found, math.inf).argsort(dim=1)
+
+    def listed(values: Tensor) -> Tensor:
+        ordered = values.to(real).masked_fill(~peaks.found, math.nan).gather(1, order)
+        return widen(ordered, num_sources or order.shape[1])
+
+    return Estimate(
+        angles=listed(angles),
+        powers=listed(_nearest_sums(power, grid, peaks)),
+        count=peaks.found.sum(1),
+        spectrum=spectrum.to(real),
+        grid=grid.angles.to(real, copy=True),
+        grid_elevations=None if grid.elevations is None else grid.elevations.to(real, copy=True),
+        elevations=None if peaks.elevations is None else listed(peaks.elevations),
+    )
+
+
+def _nearest_sums(values: Tensor, grid: Grid, peaks: Peaks) -> Tensor:
+    """Add each of ``values`` ``(B, N)`` to the peak nearest to its grid point, ``(B, K)``."""
+    sums = torch.zeros_like(peaks.angles)
+    if not sums.numel():
+        return sums
+    points = unit_vectors(grid.angles, grid.elevations).double()
+    cosines = unit_vectors(peaks.angles, peaks.elevations) @ points.T
+    return sums.scatter_add(1, cosines.masked_fill(~peaks.found[..., None], -2).argmax(1), values)
