@@ -72,7 +72,7 @@ class SpatialDictionary(Dictionary):
                 f"{self.grid[probes[probe]]:g} and {self.grid[point]:g} (a grating lobe or a "
                 "mirror image), so a source may be reported at either. Narrow the grid, or space "
                 "the sensors at most half a wavelength apart",
-                stacklevel=4,
+                stacklevel=2,
             )
 
 

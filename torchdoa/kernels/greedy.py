@@ -23,6 +23,7 @@ from torchdoa.kernels.plane_waves import (
 class Batch(NamedTuple):
     y: np.ndarray  # (B, C, M)
     lam: np.ndarray  # (B,), negative for none
+    ranks: np.ndarray  # (B,), a lower bound on the snapshots
     seeds: np.ndarray  # (B, K)
     points: np.ndarray  # (B, K, 2), a result like those that follow
     records: np.ndarray  # (B, 4): cost, weakest, strongest, apparent snapshots
@@ -46,6 +47,7 @@ class Settings(NamedTuple):
     merged: float
     swaps: int
     novel: float
+    split: float
     better: float
     patience: int
     hopeful: float
@@ -105,7 +107,9 @@ def sliding_l0(start: int, stop: int, w: Work, batch: Batch, g: Geometry, s: Set
         w.records[0, 0] = evaluate(g, y, w.fit, np.intp(0), 0.0, s.merged)
         for k in range(batch.seeds.shape[1]):
             _extend(g, s, y, w, k, batch.seeds[sample, k])
-            chosen = _select(s, w.records, batch.lam[sample], y.shape[1], k + 1)
+            chosen = _select(
+                s, w.records, batch.lam[sample], batch.ranks[sample], y.shape[1], k + 1
+            )
             batch.iterations[sample] = k + 1
             if s.tol > 0 and _finished(s, w.records, chosen, y.shape[1], k + 1):
                 batch.converged[sample] = True
@@ -124,11 +128,17 @@ def sliding_l0(start: int, stop: int, w: Work, batch: Batch, g: Geometry, s: Set
 
 @routine
 def _extend(g: Geometry, s: Settings, y: np.ndarray, w: Work, k: int, seed: int) -> None:
-    """Go from k atoms to k + 1: add one, slide all, try swaps, and revisit the smaller fits."""
+    """Go from k atoms to k + 1: add or split one, slide all, swap, and revisit the smaller fits."""
     depth = k + 1
     _copy(w.trial.points, w.points[k], k)
     _add_best(g, s, y, w, k, seed)
     cost = _refine(g, s, y, w, depth)
+    if k > 0 and _hopeful(s, w.records[k, 0], cost, y.shape[1] - k):
+        _record(w, depth, cost)
+        _split_best(g, s, y, w, k)
+        if not _refine(g, s, y, w, depth) < s.better * cost:
+            _copy(w.fit.points, w.points[depth], depth)
+        cost = evaluate(g, y, w.fit, depth, 0.0, s.merged)
     for rank in range(min(depth, s.swaps) if k > 0 else 0):
         _drop(w, depth, rank)
         if _add_best(g, s, y, w, k, np.intp(-1)) < s.better * cost:
@@ -145,24 +155,33 @@ def _extend(g: Geometry, s: Settings, y: np.ndarray, w: Work, k: int, seed: int)
 @routine
 def _refine(g: Geometry, s: Settings, y: np.ndarray, w: Work, size: int) -> float:
     """Slide the atoms of ``w.trial`` to a minimum, which ends up in ``w.fit``. Return its cost."""
-    ridge, sensors = 0.0, y.shape[1]
     _copy(w.origin, w.trial.points, size)
-    for _ in range(2):
-        _slide(g, s, y, w, size, ridge)
-        cost = evaluate(g, y, w.fit, size, 0.0, s.merged)
-        strongest = length = 0.0
-        for k in range(size):
-            strongest = max(strongest, w.fit.energies[k])
-            length += inner(w.fit.atoms, k, w.fit.atoms, k, sensors).real / size
-        if not (strongest > s.cancelling and cost < math.inf):
-            break
-        ridge = cost / ((sensors - size) * s.snapshots) * length
-    return cost
+    cost = _slide(g, s, y, w, size, 0.0)
+    if not (_strongest(w.fit, size) > s.cancelling and cost < math.inf):
+        return cost
+    ridge, sensors = 0.0, y.shape[1]
+    for k in range(size):
+        ridge += inner(w.fit.atoms, k, w.fit.atoms, k, sensors).real / size
+    _slide(g, s, y, w, size, ridge * cost / ((sensors - size) * s.snapshots))
+    _copy(w.origin, w.fit.points, size)
+    cost = _slide(g, s, y, w, size, 0.0)
+    if _strongest(w.fit, size) <= s.cancelling:
+        return cost
+    _copy(w.fit.points, w.origin, size)
+    return evaluate(g, y, w.fit, size, 0.0, s.merged)
 
 
 @routine
-def _slide(g: Geometry, s: Settings, y: np.ndarray, w: Work, size: int, ridge: float) -> None:
-    """Take damped Newton steps from ``w.origin``, and leave the points reached in ``w.fit``."""
+def _strongest(fit: Fit, size: int) -> float:
+    strongest = 0.0
+    for k in range(size):
+        strongest = max(strongest, fit.energies[k])
+    return strongest
+
+
+@routine
+def _slide(g: Geometry, s: Settings, y: np.ndarray, w: Work, size: int, ridge: float) -> float:
+    """Take damped Newton steps from ``w.origin``. Leave the plain fit there in ``w.fit``."""
     fit, points, damping = w.trial, w.fit.points, 1e-3
     _copy(points, w.origin, size)
     _copy(fit.points, points, size)
@@ -185,6 +204,7 @@ def _slide(g: Geometry, s: Settings, y: np.ndarray, w: Work, size: int, ridge: f
         damping = damping / 10 if better else max(10 * damping, 1e-6)
         if settled:
             break
+    return evaluate(g, y, w.fit, size, 0.0, s.merged)
 
 
 @routine
@@ -221,6 +241,24 @@ def _add_best(g: Geometry, s: Settings, y: np.ndarray, w: Work, size: int, seed:
 
 
 @routine
+def _split_best(g: Geometry, s: Settings, y: np.ndarray, w: Work, size: int) -> None:
+    """Set ``w.trial`` to the fit of this size, with the atom split for which that fits best."""
+    best, step = math.inf, w.slopes.step
+    _copy(w.origin, w.points[size], size)
+    for k in range(size):
+        for p in range(len(step)):
+            step[p] = 0.0
+        step[k * g.axes] = s.split / math.sqrt(g.sharpness)
+        step[size * g.axes] = -step[k * g.axes]
+        w.origin[size, 0], w.origin[size, 1] = w.origin[k, 0], w.origin[k, 1]
+        move(g, w.origin, step, size + 1, w.fit.points)
+        cost = evaluate(g, y, w.fit, size + 1, 0.0, s.merged)
+        if k == 0 or cost < best:
+            best = cost
+            _copy(w.trial.points, w.fit.points, size + 1)
+
+
+@routine
 def _drop(w: Work, size: int, rank: int) -> None:
     """Copy ``w.fit`` to ``w.trial`` without the atom that has ``rank`` less useful ones."""
     energies, crowding, dropped = w.fit.energies, w.fit.crowding, size - 1
@@ -238,9 +276,9 @@ def _drop(w: Work, size: int, rank: int) -> None:
 @routine
 def _record(w: Work, size: int, cost: float) -> None:
     _copy(w.points[size], w.fit.points, size)
-    weakest, strongest = math.inf, 0.0
+    weakest, strongest = math.inf, _strongest(w.fit, size)
     for k in range(size):
-        weakest, strongest = min(weakest, w.fit.energies[k]), max(strongest, w.fit.energies[k])
+        weakest = min(weakest, w.fit.energies[k])
     (columns, sensors), snapshots = w.fit.residual.shape, 1.0
     left = sensors - size
     if left >= 2:
@@ -256,7 +294,9 @@ def _record(w: Work, size: int, cost: float) -> None:
 
 
 @routine
-def _select(s: Settings, records: np.ndarray, lam: float, sensors: int, depth: int) -> int:
+def _select(
+    s: Settings, records: np.ndarray, lam: float, rank: float, sensors: int, depth: int
+) -> int:
     count = 0
     for k in range(1, depth + 1):
         cost, weakest, strongest = records[k, 0], records[k, 1], records[k, 2]
@@ -264,9 +304,9 @@ def _select(s: Settings, records: np.ndarray, lam: float, sensors: int, depth: i
         if not gain > s.rounding or 0 < s.wanted < k:
             continue
         excess = gain / records[k - 1, 0] - 1 / (sensors - k + 1)
-        rung = min(max(2 * math.log2(records[k, 3] * s.caution[k]), 0), s.excess.shape[2] - 1)
+        rung = min(2 * math.log2(max(records[k, 3] * s.caution[k], rank)), s.excess.shape[2] - 1)
         late = int(count < k - 1)
-        significance = excess / s.excess[late, k, int(rung)]
+        significance = excess / s.excess[late, k, int(rung + 1e-9)]
         if lam >= 0:
             significance = (records[count, 0] - cost) / (2 * lam * (k - count))
         passed, floor = significance > s.factors[0, k], s.floor * s.factors[1, k]
@@ -288,8 +328,13 @@ def _finished(s: Settings, records: np.ndarray, count: int, sensors: int, depth:
         return True
     if s.wanted:
         return depth > s.wanted
-    hopeful = (1 - records[depth, 0] / records[depth - 1, 0]) * (sensors - depth + 1) >= s.hopeful
+    hopeful = _hopeful(s, records[depth - 1, 0], records[depth, 0], sensors - depth + 1)
     return count < depth and (not hopeful or depth - count >= s.patience)
+
+
+@routine
+def _hopeful(s: Settings, before: float, after: float, dimensions: int) -> bool:
+    return (1 - after / before) * dimensions >= s.hopeful
 
 
 @routine

@@ -84,11 +84,14 @@ def apparent_snapshots(residual: Tensor, cost: Tensor, left: int) -> Tensor:
     return (left**2 - 1) / unevenness.nan_to_num(0.0).clamp(min=1e-9)
 
 
-def select(records: Tensor, lam: Tensor, rules: Rules, depth: int) -> tuple[Tensor, Tensor]:
+def select(
+    records: Tensor, lam: Tensor, ranks: Tensor, rules: Rules, depth: int
+) -> tuple[Tensor, Tensor]:
     """Return the largest number of atoms ``(B,)`` whose last passes its tests.
 
-    ``records`` is ``(B, K + 1, 4)``, and ``lam`` ``(B,)`` is negative where there is none. Also
-    returns, as ``(B, depth + 1)``, a smooth version of that choice for learning.
+    ``records`` is ``(B, K + 1, 4)``, and ``lam`` ``(B,)`` is negative where there is none. An
+    unknown number of snapshots is at least ``ranks`` ``(B,)``. Also returns,
+    as ``(B, depth + 1)``, a smooth version of that choice for learning.
     """
     costs = records[..., COST]
     count = torch.zeros_like(lam, dtype=torch.int64)
@@ -97,7 +100,12 @@ def select(records: Tensor, lam: Tensor, rules: Rules, depth: int) -> tuple[Tens
         cost, weakest, strongest, snapshots = records[:, k].unbind(1)
         gain = costs[:, k - 1] - cost
         excess = gain / costs[:, k - 1] - 1 / (rules.sensors - k + 1)
-        rung = (2 * (snapshots * rules.caution[k]).log2()).nan_to_num(0.0).floor()
+        rung = (
+            (2 * (snapshots * rules.caution[k]).maximum(ranks).log2())
+            .nan_to_num(0.0)
+            .add(1e-9)
+            .floor()
+        )
         rung = rung.clamp(0, rules.excess.shape[2] - 1).long()
         late = (count < k - 1).long()
         significance = excess / rules.excess[NOISE + late, k, rung]
@@ -139,5 +147,10 @@ def finished(records: Tensor, count: Tensor, rules: Rules, depth: int) -> Tensor
     if rules.wanted:
         # One atom too many, dropped again, can lead out of a local minimum.
         return exhausted | (depth > rules.wanted)
-    hopeful = (1 - cost / before) * (rules.sensors - depth + 1) >= HOPEFUL
-    return exhausted | ((count < depth) & (~hopeful | (depth - count >= PATIENCE)))
+    patient = hopeful(before, cost, rules.sensors - depth + 1) & (depth - count < PATIENCE)
+    return exhausted | ((count < depth) & ~patient)
+
+
+def hopeful(before: Tensor, after: Tensor, dimensions: int) -> Tensor:
+    """Return whether an atom took clearly more than its even share of a residual."""
+    return (1 - after / before) * dimensions >= HOPEFUL

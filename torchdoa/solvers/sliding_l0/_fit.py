@@ -102,15 +102,20 @@ def refine(
 
     In noise, the likelihood of two close sources often peaks where their atoms coincide, with huge
     opposite amplitudes. Such a slide is done again with a weak prior on the amplitudes: one noise
-    variance for as much energy as the data has. The prior vanishes with the noise.
+    variance for as much energy as the data has. Its result stands if the atoms coincide again
+    once the prior is lifted.
     """
-    slid = _slide(manifold, region, y, points, points.new_zeros(len(y)), tol)
+    none = points.new_zeros(len(y))
+    slid = _slide(manifold, region, y, points, none, tol)
     model = fit(manifold, y, slid)
     again = (model.energies.amax(1) > CANCELLING) & model.cost.isfinite()
     if again.any():
         variance = model.cost / ((y.shape[1] - points.shape[1]) * snapshots)
         ridge = variance * squared_magnitude(model.atoms).sum(1).mean(1)
-        slid[again] = _slide(manifold, region, y[again], points[again], ridge[again], tol)
+        held = _slide(manifold, region, y[again], points[again], ridge[again], tol)
+        released = _slide(manifold, region, y[again], held, none[again], tol)
+        apart = fit(manifold, y[again], released).energies.amax(1) <= CANCELLING
+        slid[again] = released.where(apart[:, None, None], held)
     return slid
 
 

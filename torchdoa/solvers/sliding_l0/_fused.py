@@ -10,7 +10,7 @@ from torchdoa.solvers.sliding_l0 import _count, _fit, _path, _sources
 
 
 def run(
-    search: _path.Search, atoms: Atoms, y: Tensor, lam: Tensor, seeds: Tensor
+    search: _path.Search, atoms: Atoms, y: Tensor, lam: Tensor, ranks: Tensor, seeds: Tensor
 ) -> tuple[_sources.Sources, Progress]:
     """Follow the path for ``y`` ``(B, M, C)``, and return the chosen fits."""
     from torchdoa.kernels import _runtime, descent, greedy, plane_waves
@@ -39,6 +39,7 @@ def run(
         merged=_fit.MERGED,
         swaps=_path.SWAPS,
         novel=_path.NOVEL,
+        split=_path.SPLIT,
         better=_path.BETTER,
         patience=_count.PATIENCE,
         hopeful=_count.HOPEFUL,
@@ -47,7 +48,7 @@ def run(
         most_gain=_count.MOST_GAIN,
     )
     size, depth = seeds.shape
-    inputs = (np.ascontiguousarray(t.resolve_conj().numpy()) for t in (y.mT, lam, seeds))
+    inputs = (np.ascontiguousarray(t.resolve_conj().numpy()) for t in (y.mT, lam, ranks, seeds))
     results = (
         np.zeros((size, depth, 2)),
         np.zeros((size, 4)),

@@ -18,7 +18,9 @@ from torchdoa.solvers.sliding_l0._region import Region
 # Only this many atoms, the least useful, are offered a new place.
 SWAPS = 4
 # A new atom has at least this share of its energy outside the span of the others.
-NOVEL = 1e-4
+NOVEL = 0.02
+# The halves of a split atom start this many radians of response to either side.
+SPLIT = 0.1
 # A fit replaces another if its cost is below this share of the other's.
 BETTER = 0.999
 
@@ -26,6 +28,7 @@ BETTER = 0.999
 class Path(NamedTuple):
     y: Tensor  # (B, M, C), unit norm
     lam: Tensor  # (B,)
+    ranks: Tensor  # (B,)
     seeds: Tensor  # (B, K): grid points to add before any others, or -1
     points: Tensor  # (B, K + 1, K, 2): row k holds the directions of the fit with k atoms
     records: Tensor  # (B, K + 1, 4)
@@ -41,21 +44,35 @@ class Search:
     tol: float
 
     def run(
-        self, y: Tensor, lam: Tensor, seeds: Tensor, observe: Callable[[Path], None] | None
+        self,
+        y: Tensor,
+        lam: Tensor,
+        ranks: Tensor,
+        seeds: Tensor,
+        observe: Callable[[Path], None] | None,
     ) -> tuple[Path, Progress]:
         batch, depth = seeds.shape
         records = lam.new_zeros(batch, depth + 1, 4)
         records[:, 0, _count.COST] = squared_magnitude(y).sum((1, 2))
         points = lam.new_zeros(batch, depth + 1, depth, 2)
-        path = Path(y, lam, seeds, points, records, seeds.new_zeros(batch))
+        path = Path(y, lam, ranks, seeds, points, records, seeds.new_zeros(batch))
         return iterate(self._extend, path, depth, observe)
 
     def _extend(self, path: Path, k: int) -> tuple[Path, Tensor | None]:
-        """Go from k atoms to k + 1: add one, slide all, try swaps, and revisit the smaller fits."""
+        """Go from k atoms to k + 1: add or split one, slide all, swap, and revisit the smaller fits."""
         y, depth, everyone = path.y, k + 1, torch.arange(len(path.y), device=path.y.device)
         added, _ = self._best_addition(y, path.points[:, k, :k], path.seeds[:, k])
         points = self._refine(y, added)
         if depth > 1:
+            # Two close sources in phase leave a residual that no single further atom resembles.
+            cost = fit(self.manifold, y, points).cost
+            tried = _count.hopeful(path.records[:, k, _count.COST], cost, y.shape[1] - k)
+            if tried.any():
+                split = self._refine(
+                    y[tried], self._best_split(y[tried], path.points[tried, k, :k])
+                )
+                gains = fit(self.manifold, y[tried], split).cost < BETTER * cost[tried]
+                points[everyone[tried][gains]] = split[gains]
             for rank in range(min(depth, SWAPS)):
                 model = fit(self.manifold, y, points)
                 swapped, cost = self._best_addition(y, _without(points, model, rank))
@@ -74,7 +91,7 @@ class Search:
             improving, points = improving[gains], points[gains]
             model = self._record(path, improving, points)
 
-        chosen = _count.select(path.records, path.lam, self.rules, depth)[0]
+        chosen = _count.select(path.records, path.lam, path.ranks, self.rules, depth)[0]
         done = _count.finished(path.records, chosen, self.rules, depth) if self.tol else None
         return path._replace(chosen=chosen), done
 
@@ -95,6 +112,17 @@ class Search:
             usable = (seeds >= 0) & (gains.gather(1, seeds.clamp(min=0)[:, None])[:, 0] > 0)
             best = seeds.where(usable, best)
         return torch.cat([points, self.region.starts[best, None]], dim=1), model.cost - gain
+
+    def _best_split(self, y: Tensor, points: Tensor) -> Tensor:
+        """Replace one atom by two beside it in azimuth: the one for which that fits best."""
+        size, trials = points.shape[1], []
+        for k in range(size):
+            steps = points.new_zeros(len(y), size + 1, self.region.axes)
+            steps[:, k, 0] = SPLIT / math.sqrt(self.region.sharpness)
+            steps[:, size] = -steps[:, k]
+            trials.append(self.region.move(torch.cat([points, points[:, k, None]], dim=1), steps))
+        best = torch.stack([fit(self.manifold, y, trial).cost for trial in trials]).argmin(0)
+        return torch.stack(trials)[best, torch.arange(len(y), device=y.device)]
 
     def _record(self, path: Path, samples: Tensor, points: Tensor) -> Fit:
         size, model = points.shape[1], fit(self.manifold, path.y[samples], points)

@@ -30,8 +30,8 @@ class SlidingL0(Solver):
     """The maximum-likelihood fit of plane waves at continuous angles, with their number tested.
 
     Minimises |Y - A(angles) S|^2 / 2 for 1, 2, ... atoms. Each iteration adds the grid atom that
-    most reduces the residual, slides all angles together by Newton's method, offers the weakest
-    atoms a new place, and checks whether dropping one improves the smaller fits.
+    most reduces the residual (or splits one in two), slides all angles together by Newton's method,
+    offers the weakest atoms a new place, and checks whether dropping one improves the smaller fits.
 
     The count is the largest whose last atom removes more of the residual than white noise would,
     and whose sources all lie within the dynamic range and do not cancel each other. Neither test
@@ -93,6 +93,10 @@ class SlidingL0(Solver):
             atoms = self.dictionary._atoms(torch.complex128, y.device)
             search = self._search(atoms, samples, num_sources)
             seeds = self._seeds(start, len(y), search.rules.excess.shape[1] - 1)
+            ranks = torch.ones_like(lam)
+            if samples.snapshots is None:
+                above = samples.eigenvalues > search.rules.rounding * energy[:, None]
+                ranks = above.sum(1).clamp(min=1).double()
         steps: list[tuple[Tensor, Tensor]] = []
 
         def report(path: Path, sizes: Tensor, wanted: int | None = None) -> Estimate:
@@ -106,11 +110,13 @@ class SlidingL0(Solver):
             steps.append((step.objective, step.spectrum))
 
         if fused:
-            sources, progress = _fused.run(search, atoms, y, lam, seeds)
+            sources, progress = _fused.run(search, atoms, y, lam, ranks, seeds)
             estimate = self._report(samples, energy, sources, num_sources)
         else:
             with torch.no_grad():
-                path, progress = search.run(y.detach(), lam, seeds, record if trace else None)
+                path, progress = search.run(
+                    y.detach(), lam, ranks, seeds, record if trace else None
+                )
             estimate = report(path, path.chosen, num_sources)
             if torch.is_grad_enabled() and self.learnable:
                 surrogate = self._surrogate(search, path, report)
@@ -204,7 +210,7 @@ class SlidingL0(Solver):
         """Return zeros ``(B, N)`` with the spectrum's gradient under a smooth choice of count."""
         depth = path.seeds.shape[1]
         rules = search.rules._replace(factors=self._factors(path.lam, depth))
-        chances = _count.select(path.records, path.lam, rules, depth)[1]
+        chances = _count.select(path.records, path.lam, path.ranks, rules, depth)[1]
         reached = (path.records[..., _count.WEAKEST] > 0) & path.records[
             ..., _count.COST
         ].isfinite()
