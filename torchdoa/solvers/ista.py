@@ -5,7 +5,9 @@ from typing import ClassVar
 from torch import Tensor
 
 from torchdoa import penalties
-from torchdoa.dictionaries._problem import Problem
+from torchdoa._checks import number
+from torchdoa.dictionaries._problem import Problem, row_norms
+from torchdoa.solvers._estimator import Model
 from torchdoa.solvers._forward_backward import ForwardBackward
 from torchdoa.solvers._schedule import Schedule
 
@@ -19,13 +21,35 @@ class ISTA(ForwardBackward):
     if that is more. Layers learn ``step``, ``threshold`` and ``slope``, the slope of the threshold
     function above its corner: more than 1 makes it a firm threshold, which shrinks less.
 
-    The arguments are those of ``Solver``.
+    Args:
+        lam_ratio: instead of ``lam``, its share of max_n |a_n^H Y|, from which X = 0. Layers train
+            better on this than on the default, whose noise estimate is rough with few snapshots.
+
+    The other arguments are those of ``Solver``.
     """
 
     _lam_degree = 1
     _coarse_tol: ClassVar[float | None] = 1e-4
     _schedules: ClassVar[tuple[str, ...]] = (*ForwardBackward._schedules, "slope")
     slope: Schedule
+
+    def __init__(
+        self,
+        model: Model,
+        *,
+        lam: float | None = None,
+        iterations: int | None = None,
+        tol: float | None = None,
+        learnable: bool = False,
+        backend: str = "auto",
+        lam_ratio: float | None = None,
+    ) -> None:
+        super().__init__(
+            model, lam=lam, iterations=iterations, tol=tol, learnable=learnable, backend=backend
+        )
+        if lam is not None and lam_ratio is not None:
+            raise ValueError("lam and lam_ratio both set lambda: leave one of them at None")
+        self.lam_ratio = None if lam_ratio is None else number(lam_ratio, "lam_ratio", most=1)
 
     def _penalty(self, problem: Problem, lam: Tensor) -> penalties.Penalty:
         return penalties.L1(lam)
@@ -35,4 +59,6 @@ class ISTA(ForwardBackward):
         return soft._replace(gain=self.slope(steps)[:, None]) if self.learnable else soft
 
     def _default_lam(self, problem: Problem) -> Tensor:
+        if self.lam_ratio is not None:
+            return self.lam_ratio * row_norms(problem.atoms.correlate(problem.y)).amax(1)
         return self._detection_level(problem, 0.1) * problem.atoms.typical_norm

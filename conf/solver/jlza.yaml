@@ -1,0 +1,2 @@
+kind: JLZA
+iterations: 8
