@@ -6,6 +6,7 @@ Angles are in radians, and a residual is ``(C, M)``.
 import math
 from typing import Any, NamedTuple
 
+import numba
 import numpy as np
 
 from torchdoa.kernels._runtime import routine
@@ -36,15 +37,14 @@ def scanner(tables: tuple[Any, ...]) -> Scanner:
     return Scanner._make((*tables, *scratch))
 
 
-@routine
+# Strict arithmetic keeps this loop scalar. Vectorised at each use, it doubles the time to compile.
+@numba.njit(no_cpython_wrapper=True, no_cfunc_wrapper=True, _nrt=False, fastmath=False)
 def dot(left: np.ndarray, right: np.ndarray) -> complex:
     """Return left^H right."""
-    real = imag = 0.0
+    total = 0j
     for i in range(len(left)):
-        a, b = left[i], right[i]
-        real += a.real * b.real + a.imag * b.imag
-        imag += a.real * b.imag - a.imag * b.real
-    return complex(real, imag)
+        total += left[i].conjugate() * right[i]
+    return total
 
 
 @routine

@@ -90,13 +90,13 @@ def sliding_frank_wolfe(
             if peak > lam * rules.entry_level and count < slots:
                 _add_atom(scan, w, problem, count, candidate, peak)
                 count = _compact(w, count + 1)
-            slide, at_rest = False, False
-            while True:
-                at_rest = _minimise(scan, w, problem, count, slide, rules)
+            # Refit, then slide, and slide again after each merger.
+            for stage in range(count + 2):
+                at_rest = _minimise(scan, w, problem, count, stage > 0, rules)
                 count = _compact(w, count)
-                if slide and not _merge(scan, w, problem, count, rules):
+                if stage > 0 and not _merge(scan, w, problem, count, rules):
                     break
-                slide, count = True, _compact(w, count)
+                count = _compact(w, count)
             candidate, peak = _best_atom(scan, w, problem, count)
             batch.iterations[sample] += 1
             if batch.tol > 0 and at_rest and peak <= lam * (1 + batch.tol):
@@ -192,6 +192,11 @@ def _minimise(
 ) -> bool:
     """Take damped Newton steps on the weights, and with ``slide`` the angles. Say if they end."""
     size, damping, moved = 2 * count, 1e-3, True
+    for i in range(1, size, 2):
+        low, high = _box(scan, w, i, slide)
+        # At the endfire of a line every slope is zero, so an atom must start a little inside.
+        inset = min(high - low, scan.step) / 2
+        w.unknowns[i] = max(min(w.unknowns[i], high - inset), low + inset)
     cost = _fit(scan, w, problem, w.unknowns, count)
     for _ in range(rules.newton_limit):
         if moved:

@@ -128,6 +128,9 @@ def minimise(search: AtomSearch, measure: Measure, *, slide: bool) -> tuple[Meas
 
     weights, angles = measure[:2]
     low, high = search.bounds(angles) if slide else (angles, angles)
+    # At the endfire of a line every slope is zero, so an atom must start a little inside.
+    inset = ((high - low) / 2).clamp(max=search.step / 2)
+    angles = angles.clamp(low + inset, high - inset)
     start = _Descent(
         torch.cat([weights, angles], dim=1),
         torch.cat([torch.zeros_like(weights), low], dim=1),

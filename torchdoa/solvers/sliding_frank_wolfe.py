@@ -179,7 +179,7 @@ class SlidingFrankWolfe(AzimuthSolver):
             if fused:
                 measure, progress = self._run_fused(search, measure)
             else:
-                observe = record and (lambda state: visited.append(state[:2]))
+                observe = (lambda state: visited.append(state[:2])) if record else None
                 measure, progress = self._run_torch(search, measure, observe)
         if record is not None:
             for done, atoms in enumerate(visited, 1):
