@@ -1,5 +1,7 @@
 """The ``torchdoa`` command. Nothing loads torch until there is something to estimate."""
 
+import atexit
+import gc
 import os
 import sys
 import warnings
@@ -17,9 +19,14 @@ _USAGE_ERROR = next(kind for kind in typer.BadParameter.__mro__ if kind.__name__
 
 def main(arguments: Sequence[str] | None = None) -> int:
     """Run the command, and return its exit status: 0, or 2 after one line about bad input."""
-    arguments = list(sys.argv[1:] if arguments is None else arguments)
+    if arguments is None:
+        # The process is ours. Searching the objects of torch and Numba for cycles, as they load
+        # and again at exit, would take longer than a small estimate.
+        gc.set_threshold(200_000)
+        atexit.register(gc.freeze)
+        arguments = sys.argv[1:]
     try:
-        parsed = app(arguments or ["--help"], prog_name="torchdoa", standalone_mode=False)
+        parsed = app(list(arguments) or ["--help"], prog_name="torchdoa", standalone_mode=False)
         if not isinstance(parsed, Options):
             return parsed or 0
         parsed.check()
@@ -31,11 +38,12 @@ def main(arguments: Sequence[str] | None = None) -> int:
         return 141
     except KeyboardInterrupt:
         return 130
-    except MemoryError:
-        return _refuse("out of memory: use a coarser --grid, or a smaller --block")
     except (ValueError, OSError) as error:
         return _refuse(str(error))
     except Exception as error:
+        # Torch has no class for a failed allocation on the CPU.
+        if isinstance(error, MemoryError) or "can't allocate memory" in str(error):
+            return _refuse("out of memory: use a coarser --grid, or a smaller --block")
         if not isinstance(error, _USAGE_ERROR):
             raise
         return _refuse(error.format_message())  # type: ignore[attr-defined]

@@ -3,6 +3,7 @@
 import math
 from itertools import zip_longest
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 
@@ -33,7 +34,7 @@ class Track:
         times = [record[clock] for record in self.records]
         ax = plots.bearing_time(self._table("angles"), times, powers=self._table("powers"))
         ax.set_xlabel(labels[clock])
-        ax.figure.savefig(path)  # type: ignore[union-attr]
+        _save(ax, path)
 
     def _table(self, name: str) -> np.ndarray:
         columns = zip_longest(*(record[name] for record in self.records), fillvalue=math.nan)
@@ -41,7 +42,17 @@ class Track:
         return table.reshape(len(table), len(self.records)).T
 
 
-def save_spectrum(estimate: Estimate, path: Path, polar: bool) -> None:
-    flat = estimate.elevations is None
-    ax = plots.spectrum(estimate, polar=polar) if flat else plots.sky_map(estimate)
-    ax.figure.savefig(path)  # type: ignore[union-attr]
+def save_spectrum(estimate: Estimate, path: Path, *, polar: bool, votes: bool) -> None:
+    if estimate.elevations is not None:
+        ax = plots.sky_map(estimate)
+    else:
+        ax = plots.spectrum(estimate, polar=polar, dynamic_range_db=20 if votes else 40)
+    for labelled in ax.figure.axes:
+        if votes and labelled.get_ylabel():
+            labelled.set_ylabel("Votes (dB)")
+    _save(ax, path)
+
+
+def _save(ax: Any, path: Path) -> None:
+    # A half circle leaves half of its figure empty.
+    ax.figure.savefig(path, bbox_inches="tight")

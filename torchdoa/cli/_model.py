@@ -33,7 +33,7 @@ _SETTINGS = {
 def prepare(options: Options) -> tuple[Estimator | Wideband, Source]:
     """Return the estimator and its input, each of which tells something about the other."""
     array = _array(options)
-    if options.solver is not None and _solver_class(options.solver) is None:
+    if is_saved(options):
         solver = _saved(options, array)
         return solver, Source(options, solver.dictionary.sensors)
     if array is None:
@@ -49,7 +49,17 @@ def prepare(options: Options) -> tuple[Estimator | Wideband, Source]:
         return _wideband(options, source, array, solver=kind, settings=settings, **search), source
     if options.array is not None and not is_layout(options.array):
         array = _in_wavelengths(array, options.speed, source.frequency)
+    elif unused := options.given("frequency", "speed"):
+        warnings.warn(
+            f"{unused[0]} has no effect, as this array is given in wavelengths: "
+            "for metres, give --array a file of positions",
+            stacklevel=2,
+        )
     return kind(dictionary(array, **search), **settings), source
+
+
+def is_saved(options: Options) -> bool:
+    return options.solver is not None and _solver_class(options.solver) is None
 
 
 def _solver_class(name: str | None) -> type[Estimator] | None:

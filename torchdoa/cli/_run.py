@@ -8,7 +8,7 @@ from contextlib import ExitStack
 
 import torch
 
-from torchdoa.cli._model import prepare
+from torchdoa.cli._model import is_saved, prepare
 from torchdoa.cli._options import Options
 from torchdoa.cli._results import Record, Writer, csv_writer, json_writer, print_table, records
 from torchdoa.cli._source import Source, Span
@@ -33,6 +33,8 @@ def run(options: Options) -> None:
         is_series = options.block is not None or math.prod(source.batch_shape) > 1
         writers = _terminal(options, is_series)
         if output:
+            if is_series and output.suffix.lower() == ".json":
+                raise ValueError("there is one JSON object for each result: name a .jsonl file")
             file = stack.enter_context(output.open("w", encoding="utf-8", newline=""))
             writers.append((csv_writer if output.suffix.lower() == ".csv" else json_writer)(file))
         if plot:
@@ -46,14 +48,14 @@ def run(options: Options) -> None:
         if source.is_long and sys.stderr.isatty() and not busy_screen:
             source.report = _progress_bar(stack, source.snapshots)
         for estimate, labels in _estimates(estimator, source, options.sources):
-            _warn_of_shortfalls(estimate, None if is_series else options.sources)
+            _warn_of_shortfalls(estimate, options, is_series)
             for record in records(estimate, labels):
                 for write in writers:
                     write(record)
         if plot and is_series:
             track.save(plot)
         elif plot:
-            save_spectrum(estimate, plot, options.polar)
+            save_spectrum(estimate, plot, polar=options.polar, votes=options.band is not None)
 
 
 def _terminal(options: Options, is_series: bool) -> list[Writer]:
@@ -103,8 +105,10 @@ def _labels(source: Source, span: Span) -> Iterator[Record]:
             yield {**label, "index": index} if source.batch_shape else label
 
 
-def _warn_of_shortfalls(estimate: Estimate, wanted: int | None) -> None:
-    if estimate.converged is not None and not estimate.converged.all():
+def _warn_of_shortfalls(estimate: Estimate, options: Options, is_series: bool) -> None:
+    # A saved network has a fixed depth, and is not meant to converge.
+    if estimate.converged is not None and not (is_saved(options) or estimate.converged.all()):
         warnings.warn("the solver stopped before it converged: raise --iterations", stacklevel=2)
-    if wanted and estimate.count < wanted:
+    wanted = options.sources
+    if wanted and not is_series and estimate.count < wanted:
         warnings.warn(f"found {int(estimate.count)} of the {wanted} sources", stacklevel=2)

@@ -26,7 +26,7 @@ class Span(NamedTuple):
 
 
 class Source:
-    """A recording, or covariances that stand for one. Everything comes out in double precision."""
+    """A recording, or covariances that stand for one. Samples come out in double precision."""
 
     def __init__(self, options: Options, sensors: int) -> None:
         self.options, self.sensors = options, sensors
@@ -69,6 +69,11 @@ class Source:
                 "record complex (IQ) samples, or give --band for sound",
                 stacklevel=2,
             )
+        if self.is_real and options.band and self.gains is not None and self.gains.is_complex():
+            raise ValueError(
+                f"{options.gains} holds phases, but the phase of a gain differs across a band of "
+                "real samples: give real gains"
+            )
         if self.is_real and options.conjugate:
             warnings.warn("--conjugate has no effect on real-valued data", stacklevel=2)
 
@@ -103,6 +108,9 @@ class Source:
         if self.options.covariance:
             gains = None if self.gains is None else self.gains * self.gains.mH
             matrices = self._corrected(self.matrices.reshape(-1, self.sensors, self.sensors), gains)
+            if self.matrices.real.itemsize < 8:
+                # The solvers tell rounding error from weak sources by the type.
+                matrices = matrices.to(torch.complex64)
             snapshots = self.options.snapshots
         elif span.length <= self.sensors:
             yield from next(self.pieces(span)).to(torch.complex128).split(most)
@@ -133,4 +141,4 @@ def _gains(options: Options, sensors: int) -> Tensor | None:
             f"{options.gains} gives sensor {abs(gains).argmin()} a gain of 0: "
             "leave it out of the array and the gains, and use --channels"
         )
-    return torch.from_numpy(gains)[:, None]
+    return torch.from_numpy(gains if gains.imag.any() else gains.real.copy())[:, None]

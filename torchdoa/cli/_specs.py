@@ -74,6 +74,7 @@ def parse_channels(text: str) -> list[int]:
         integer(max(first, last), "a channel in --channels", least=0, most=MAX_SENSORS - 1)
         step = 1 if last >= first else -1
         channels += range(first, last + step, step)
+        integer(len(channels), "the length of --channels", most=MAX_SENSORS)
     return channels
 
 

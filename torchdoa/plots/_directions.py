@@ -4,6 +4,7 @@ from typing import Any
 
 import numpy as np
 from matplotlib.axes import Axes
+from matplotlib.ticker import MaxNLocator
 
 from torchdoa._checks import Values, number
 from torchdoa.estimates import Estimate
@@ -150,8 +151,8 @@ def _edges(centres: np.ndarray) -> np.ndarray:
 
 
 def _polar_frame(ax: Any, grid: np.ndarray, span: float) -> None:
-    ax.locator_params("y", nbins=4)
-    ax.yaxis.set_major_formatter("{x:g} dB")
+    rings = [r for r in MaxNLocator(4).tick_values(-span, 0) if -span < r <= 0]
+    ax.set_rgrids(rings, [f"{r:g}".replace("-", "\N{MINUS SIGN}") if r else "0 dB" for r in rings])
     if _is_circle(grid) or len(grid) == 1:
         ax.set_rlabel_position(67.5)
     else:
