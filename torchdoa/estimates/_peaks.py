@@ -7,6 +7,7 @@ from torch import Tensor
 
 from torchdoa.arrays._manifold import directions_of, unit_vectors
 from torchdoa.dictionaries._grid import Grid
+from torchdoa.dictionaries._problem import Problem
 
 # Maxima this few points apart within one run of atoms are ripple on a single source.
 _RIPPLE = 3
@@ -60,6 +61,22 @@ def highest_peak(heights: Tensor, grid: Grid, *, between: bool) -> Peaks:
         elevations = None if grid.elevations is None else grid.elevations[index].double()
     elevations = None if elevations is None else elevations.view_as(index)
     return Peaks(top > 0, index, angles.view_as(index), elevations)
+
+
+def rematched(peaks: Peaks, problem: Problem, x: Tensor, grid: Grid) -> Peaks:
+    """Move each peak to the atom that best matches the data less the other peaks' part of A X.
+
+    The centroid misleads where a source is a wide cluster of atoms, or large ones that cancel.
+    """
+    if not peaks.found.any():
+        return peaks
+    atoms, points = problem.atoms, unit_vectors(grid.angles, grid.elevations)
+    closeness = points[peaks.point] @ points.T
+    owner = closeness.masked_fill(~peaks.found[..., None], -2).argmax(1, keepdim=True)
+    rests = (atoms.residual(x * (owner != k), problem.y) for k in range(peaks.found.shape[1]))
+    matches = torch.stack([atoms.correlate(rest).square().sum(1) for rest in rests], dim=1)
+    own = owner == torch.arange(peaks.found.shape[1], device=x.device)[:, None]
+    return highest_peak(matches * own, grid, between=True)._replace(found=peaks.found)
 
 
 def _local_maxima(heights: Tensor, grid: Grid) -> Tensor:

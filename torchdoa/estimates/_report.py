@@ -11,17 +11,24 @@ from torch import Tensor
 from torchdoa.dictionaries import Dictionary
 from torchdoa.dictionaries._problem import Problem
 from torchdoa.dictionaries._samples import Samples
-from torchdoa.estimates._peaks import Peaks, find_peaks
+from torchdoa.estimates._peaks import Peaks, find_peaks, rematched
 from torchdoa.estimates.estimate import Estimate, widen
 
 
 def from_coefficients(
-    dictionary: Dictionary, problem: Problem, x: Tensor, num_sources: int | None
+    dictionary: Dictionary,
+    problem: Problem,
+    x: Tensor,
+    num_sources: int | None,
+    *,
+    rematch: bool = False,
 ) -> Estimate:
     """Report the packed solution ``x`` of an on-grid solver."""
     spectrum = dictionary._spectrum(problem, x)
     wanted = num_sources or dictionary.max_sources
     peaks = find_peaks(dictionary._amplitudes(spectrum), dictionary.points, wanted, sparse=True)
+    if rematch and dictionary.points.angular:
+        peaks = rematched(peaks, problem, x, dictionary.points)
     estimate = from_peaks(dictionary, problem.samples, peaks, num_sources, spectrum=spectrum)
     # Keeping the support alone holds the memory of a large batch down.
     sample, atom = x.detach().abs().amax(1).nonzero(as_tuple=True)

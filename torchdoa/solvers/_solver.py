@@ -177,6 +177,11 @@ class GridSolver(Solver):
     # Scaling the data by c calls for c^degree times the lambda: 1 for a norm, 2 for a count.
     _lam_degree: ClassVar[int] = 2
 
+    @property
+    def _rematch(self) -> bool:
+        """Whether the centroid of a source's atoms is a poor guide to its direction."""
+        return False
+
     def _penalty(self, problem: Problem, lam: Tensor) -> Penalty:
         """Return the penalty of the objective, for a lambda ``(B, 1)``."""
         raise NotImplementedError
@@ -212,7 +217,7 @@ class GridSolver(Solver):
         else:
             x, progress = self._run_torch(problem, lam, x, record if trace else None)
         return replace(
-            from_coefficients(self.dictionary, problem, x, num_sources),
+            from_coefficients(self.dictionary, problem, x, num_sources, rematch=self._rematch),
             objective=self._objective(problem, lam, x),
             iterations=progress.iterations,
             converged=progress.converged,

@@ -17,13 +17,18 @@ class IHT(ForwardBackward):
     From X = 0 a row enters only if step |a_n^H Y| passes the threshold, and on a fine grid rows
     enter in clusters. The default lam keeps those narrow: it is step c^2 / 2, with c at 0.8 of the
     weakest correlation that matching pursuit finds above the detection level. Its default ``tol``
-    is loose, because a cluster that has fitted its source goes on to grow sidelobes. Layers learn
-    ``step`` and ``threshold``.
+    is loose, because a cluster that has fitted its source goes on to grow sidelobes. With the
+    default lam, each angle is the direction that best matches its cluster's share of the data.
+    Layers learn ``step`` and ``threshold``.
 
     The arguments are those of ``Solver``.
     """
 
     _coarse_tol = 4e-3
+
+    @property
+    def _rematch(self) -> bool:
+        return self.lam is None
 
     def _penalty(self, problem: Problem, lam: Tensor) -> penalties.Penalty:
         return penalties.L0(lam)
