@@ -1,0 +1,35 @@
+"""Every estimator, for the tests that run over all of them."""
+
+import pytest
+import torch
+
+import torchdoa as td
+
+ON_GRID = [td.ISTA, td.FISTA, td.IHT, td.CEL0, td.GroupMCP, td.JLZA, td.ALICE]
+SOLVERS = [*ON_GRID, td.ASPG, td.LFBF, td.SlidingFrankWolfe, td.SlidingL0]
+ULA_ONLY = [td.RootMUSIC, td.ESPRIT]
+ESTIMATORS = [*SOLVERS, td.Bartlett, td.Capon, td.MUSIC, td.OMP, td.SBL, *ULA_ONLY]
+
+ARRAY = td.ULA(8)
+ANGLES = [-20.3, 30.4]
+
+
+def each(kinds):
+    return pytest.mark.parametrize("kind", kinds, ids=lambda kind: kind.__name__)
+
+
+def draw(array=ARRAY, angles=ANGLES, **settings):
+    settings = {"snapshots": 100, "snr_db": 15, "seed": 0, "dtype": torch.complex128, **settings}
+    return td.simulate(array, angles, **settings).data
+
+
+def short(kind, model=ARRAY, **settings):
+    """A few iterations, for checks that hold at any depth."""
+    inner = {"inner_iterations": 10} if kind in (td.GroupMCP, td.ALICE) else {}
+    return kind(model, **{"iterations": 4, "tol": 0, **inner, **settings})
+
+
+def assert_same_angles(found, expected, within):
+    torch.testing.assert_close(
+        found.angles, expected.angles, atol=within, rtol=0, equal_nan=True, check_dtype=False
+    )
