@@ -55,9 +55,10 @@ class _Announcer(event.Listener):
     """Explains the pause while a kernel compiles. Loading one from the cache raises no event."""
 
     def on_start(self, event: Any) -> None:
+        # This hears every compilation in the process, also of functions that have no module.
         dispatcher = event.data["dispatcher"]
         function = dispatcher.py_func
-        is_ours = function.__module__.startswith("torchdoa.kernels")
+        is_ours = str(getattr(function, "__module__", None)).startswith("torchdoa.kernels")
         if is_ours and not dispatcher.targetoptions.get("no_cpython_wrapper"):
             logging.getLogger("torchdoa").warning(
                 "torchdoa: compiling the %s kernel. This takes some seconds, once.",
