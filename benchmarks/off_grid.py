@@ -1,4 +1,4 @@
-"""Hung and Kaveh's off-grid problem, against cvxpy with Clarabel."""
+"""Hung and Kaveh's off-grid problem, against cvxpy with Clarabel, and the off-grid accuracy."""
 
 import math
 from functools import partial
@@ -8,11 +8,20 @@ import numpy as np
 import torch
 
 import torchdoa as td
-from benchmarks.common import Row, best_time
+from benchmarks.common import Row, best_time, print_table
+from torchdoa import metrics
 
 GRID = np.arange(-90.0, 90.0)
 LAM, NOISE_POWER, GAP = 1.0, 1.0, 0.01
-PROBLEMS, PEER_PROBLEMS = 100, 20
+PROBLEMS, PEER_PROBLEMS, TRIALS = 100, 20, 200
+SLIDES = torch.tensor([13.2220, 28.6022], dtype=torch.float64)
+# Each method, and how many times faster than the peer it should be.
+METHODS = [
+    ("ASPG, l2 smoothing", partial(td.ASPG, smoothing="l2"), 30),
+    ("ASPG, l1 smoothing", partial(td.ASPG, smoothing="l1"), 30),
+    ("ASPG, no smoothing", partial(td.ASPG, smoothing="none"), 100),
+    ("LFBF", td.LFBF, None),
+]
 
 
 def real_rows(hermitian: np.ndarray) -> np.ndarray:
@@ -36,8 +45,7 @@ def peer_problem(sensors: int) -> tuple[cp.Problem, cp.Parameter]:
 
 def run() -> list[Row]:
     array = td.ULA(8)
-    angles = torch.tensor([13.2220, 28.6022], dtype=torch.float64)
-    data = td.simulate(array, angles, snapshots=100, snr_db=0, batch=PROBLEMS, seed=0).data
+    data = td.simulate(array, SLIDES, snapshots=100, snr_db=0, batch=PROBLEMS, seed=0).data
     covariances = (data @ data.mH).numpy() / 100 - NOISE_POWER * np.eye(8)
     problem, y = peer_problem(8)
 
@@ -57,14 +65,9 @@ def run() -> list[Row]:
 
     dictionary = td.CovarianceDictionary(array, GRID, noise_power=NOISE_POWER)
     rows = []
-    for name, build, target in [
-        ("ASPG, l2 smoothing", partial(td.ASPG, smoothing="l2"), 30),
-        ("ASPG, l1 smoothing", partial(td.ASPG, smoothing="l1"), 30),
-        ("ASPG, no smoothing", partial(td.ASPG, smoothing="none"), 100),
-        ("LFBF", td.LFBF, None),
-    ]:
-        # The fewest iterations, in steps of a quarter, that bring every problem within the gap.
-        for iterations in np.geomspace(10, 100_000, 42).astype(int):
+    for name, build, target in METHODS:
+        # The fewest iterations, in steps of a tenth, that bring every problem within the gap.
+        for iterations in np.geomspace(10, 100_000, 97).astype(int):
             solver = build(dictionary, lam=LAM, iterations=iterations, tol=0)
             gap = (solver(data).objective.numpy() / optima - 1).max()
             if gap <= GAP:
@@ -75,3 +78,32 @@ def run() -> list[Row]:
         times = ours / PROBLEMS, theirs / PEER_PROBLEMS
         rows.append(Row(work, "cvxpy with Clarabel", *times, target, accuracy))
     return rows
+
+
+def separated_pairs(circular: bool) -> torch.Tensor:
+    """Return 90 to 180 degrees apart on a circle, or 15 to 45 either side of a line's broadside."""
+    generator = torch.Generator().manual_seed(0)
+    first, second = torch.rand(2, TRIALS, dtype=torch.float64, generator=generator)
+    if circular:
+        return torch.stack([360 * first, 360 * first + 90 + 90 * second], dim=1) % 360
+    return torch.stack([-15 - 30 * first, 15 + 30 * second], dim=1)
+
+
+def report() -> None:
+    """Print the RMSE of the defaults, and how often they count two sources."""
+    scenes = [("ULA(8), the slides' scene", td.ULA(8), SLIDES.expand(TRIALS, 2), 100, 0)]
+    for name, array in [("ULA(8)", td.ULA(8)), ("UCA(8)", td.UCA(8))]:
+        angles = separated_pairs(isinstance(array, td.UCA))
+        scenes += [(name, array, angles, snapshots, 15) for snapshots in (1, 10, 200)]
+    solvers = {name: build for name, build, _ in METHODS} | {"Frank-Wolfe": td.SlidingFrankWolfe}
+
+    def cells(name: str, array: td.Array, angles: torch.Tensor, length: int, snr: int) -> list[str]:
+        data = td.simulate(array, angles, snapshots=length, snr_db=snr, seed=0).data
+        row = [name, str(length), f"{snr} dB"]
+        for build in solvers.values():
+            estimate = build(array)(data)
+            error = metrics.rmse(estimate.angles, angles, circular=isinstance(array, td.UCA))
+            row.append(f"{error:.2f} ({(estimate.count == 2).double().mean():.0%})")
+        return row
+
+    print_table(["Scene", "Snapshots", "SNR", *solvers], (cells(*scene) for scene in scenes))

@@ -79,7 +79,7 @@ def sliding_frank_wolfe(
         for k in range(slots):
             w.unknowns[2 * k] = batch.weights[sample, k]
             w.unknowns[2 * k + 1] = batch.angles[sample, k]
-        count, candidate, peak = _compact(w, slots), 0.0, 0.0
+        count, candidate, peak, level = _compact(w, slots), 0.0, 0.0, 0.0
         if count == 0:
             problem = Problem(batch.y[sample], batch.lam[sample], 1.0)
             candidate, peak = _best_atom(scan, w, problem, count)
@@ -87,7 +87,9 @@ def sliding_frank_wolfe(
             layer = min(iteration, len(schedule) - 1)
             lam = batch.lam[sample] * schedule[layer, 0]
             problem = Problem(batch.y[sample], lam, schedule[layer, 1])
-            if peak > lam * rules.entry_level and count < slots:
+            # The most that an atom already in can reach. Admitting less would split it.
+            before, level = level, lam * math.sqrt(max(problem.shrinkage, 1.0))
+            if peak > max(before, level) * rules.entry_level and count < slots:
                 _add_atom(scan, w, problem, count, candidate, peak)
                 count = _compact(w, count + 1)
             # Refit, then slide, and slide again after each merger.
@@ -99,7 +101,7 @@ def sliding_frank_wolfe(
                 count = _compact(w, count)
             candidate, peak = _best_atom(scan, w, problem, count)
             batch.iterations[sample] += 1
-            if batch.tol > 0 and at_rest and peak <= lam * (1 + batch.tol):
+            if batch.tol > 0 and at_rest and peak <= level * (1 + batch.tol):
                 batch.converged[sample] = True
                 break
         for k in range(slots):

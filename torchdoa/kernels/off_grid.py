@@ -35,14 +35,23 @@ class Batch(NamedTuple):
     converged: np.ndarray  # (B,), a result
     limit: int
     tol: float
+    rounding: float  # a squared change this small is rounding error
 
 
-class Huber(NamedTuple):
-    """The smoothed penalty."""
-
+class Penalty(NamedTuple):
     lam: float
     curvature: float  # lam^2 / mu
-    on_pairs: bool  # of |(s, p)| instead of |s|
+    smoothing: int
+
+
+class Move(NamedTuple):
+    """What a step from x, by way of the extrapolated point w, to z has done."""
+
+    change: float  # |z - x|^2
+    size: float  # |z|^2
+    stride: float  # |z - w|^2
+    uphill: float  # <w - z, z - x>
+    above_tangent: float  # the smoothed penalty at z, less its tangent at w
 
 
 def workspace(operator: np.ndarray, adjoint: np.ndarray, reach: np.ndarray) -> Workspace:
@@ -69,7 +78,6 @@ def smoothed_gradient(
 ) -> None:
     """ASPG. ``schedule`` is ``(layers, 3)``: factors on the step, lam and the momentum."""
     x, previous, z = w.long[0], w.long[1], w.long[2]
-    ahead, gradient, pull = w.long[3], w.long[4], w.long[5]
     misfit, last_misfit, z_misfit = w.short[0], w.short[1], w.short[2]
     ahead_misfit, y = w.short[3], w.short[4]
     for sample in range(start, stop):
@@ -78,35 +86,31 @@ def smoothed_gradient(
         copy(previous, x)
         copy(last_misfit, misfit)
         alpha, age, curvature = 1.0, 1.0, curvatures[sample]
+        safe = 1 / (lipschitz + curvature)
         for k in range(batch.limit):
             layer = min(k, len(schedule) - 1)
             lam = batch.lam[sample] * schedule[layer, 1]
             weight = schedule[layer, 2] * age / (age + 3)
-            _extrapolate(ahead, x, previous, weight)
             _extrapolate(ahead_misfit, misfit, last_misfit, weight)
-            multiply(gradient, ahead_misfit, w.adjoint, y.shape[1], x.shape[1])
-            penalty = Huber(lam, curvature, smoothing == _L2)
-            before = 0.0 if smoothing == _EXACT else _smooth(pull, ahead, penalty)
-            factor, accepted = 1.0, False
+            penalty = Penalty(lam, curvature, smoothing)
+            testing = True
             while True:
-                step = alpha * factor
-                _descend(w, z, ahead, gradient, pull, step, step * lam * (smoothing == _EXACT))
+                testing = testing and alpha > safe
+                factor = 1.0 if testing else schedule[layer, 0]
+                step = max(alpha, safe) * factor
+                move = _advance(w, z, x, previous, weight, ahead_misfit, step, penalty, testing)
                 _misfit(w, z_misfit, z, y)
-                if not accepted and alpha * (lipschitz + curvature) > 1:
-                    excess = squared_distance(z_misfit, ahead_misfit) / 2
-                    if smoothing != _EXACT:
-                        excess += _above_tangent(z, ahead, pull, penalty) - before
-                    if 2 * alpha * excess > squared_distance(z, ahead):
-                        alpha /= 2
-                        continue
-                if factor == schedule[layer, 0]:
+                excess = squared_distance(z_misfit, ahead_misfit) / 2 + move.above_tangent
+                if testing and 2 * alpha * excess > move.stride:
+                    alpha /= 2
+                elif factor == schedule[layer, 0]:
                     break
-                factor, accepted = schedule[layer, 0], True
-            change, size, uphill = _compare(z, x, ahead)
-            age = 1.0 if batch.tol > 0 and uphill > 0 else age + 1
+                else:
+                    testing = False
+            age = 1.0 if batch.tol > 0 and move.uphill > 0 else age + 1
             previous, x, z = x, z, previous
             last_misfit, misfit, z_misfit = misfit, z_misfit, last_misfit
-            if _count_step(batch, sample, change, size):
+            if _count_step(batch, sample, move.change, move.size):
                 break
         _finish(batch, sample, x)
 
@@ -128,7 +132,7 @@ def forward_backward_forward(
             multiply(gradient, misfit, w.adjoint, y.shape[1], x.shape[1])
             if k == 0:
                 _start_dual(w, v, gradient, lam)
-            _descend(w, z, x, gradient, v, tau, 0.0)
+            _descend(w, z, x, gradient, v, tau)
             _misfit(w, misfit, z, y)
             multiply(z_gradient, misfit, w.adjoint, y.shape[1], x.shape[1])
             change = size = zero(x)
@@ -173,7 +177,8 @@ def _finish(batch: Batch, sample: int, x: np.ndarray) -> None:
 def _count_step(batch: Batch, sample: int, change: float, size: float) -> bool:
     """Count an iteration, and return whether the squared ``change`` is small enough to stop."""
     batch.iterations[sample] += 1
-    batch.converged[sample] = batch.tol > 0 and change <= batch.tol * batch.tol * size
+    allowed = batch.tol * batch.tol * size + batch.rounding
+    batch.converged[sample] = batch.tol > 0 and change <= allowed
     return batch.converged[sample]
 
 
@@ -202,19 +207,6 @@ def _extrapolate(out: np.ndarray, now: np.ndarray, before: np.ndarray, weight: f
 
 
 @routine
-def _compare(z: np.ndarray, x: np.ndarray, ahead: np.ndarray) -> tuple[float, float, float]:
-    """Return |z - x|^2, |z|^2 and <ahead - z, z - x>."""
-    change = size = uphill = zero(x)
-    for j in range(0, x.shape[1], _LANES):
-        new = load(z, 0, j)
-        move = new - load(x, 0, j)
-        change += move * move
-        size += new * new
-        uphill += (load(ahead, 0, j) - new) * move
-    return total(change), total(size), total(uphill)
-
-
-@routine
 def _into_disc(s: Any, p: Any, radius: float) -> Any:
     """Return the factor that projects pairs onto a disc."""
     return minimum(radius / sqrt(s * s + p * p), 1.0)
@@ -229,23 +221,14 @@ def _into_cone(s: Any, p: Any, reach: Any, flattening: Any) -> tuple[Any, Any]:
 
 @routine
 def _descend(
-    w: Workspace,
-    z: np.ndarray,
-    x: np.ndarray,
-    gradient: np.ndarray,
-    pull: np.ndarray,
-    step: float,
-    threshold: float,
+    w: Workspace, z: np.ndarray, x: np.ndarray, gradient: np.ndarray, v: np.ndarray, step: float
 ) -> None:
-    """Set z to the projection of x - step (gradient + pull), shrunk by ``threshold``."""
+    """Set z to the projection of x - step (gradient + v)."""
     half = w.cones.shape[1]
     for j in range(0, half, _LANES):
-        s = load(x, 0, j) - (load(gradient, 0, j) + load(pull, 0, j)) * step
-        p = load(x, 0, half + j) - (load(gradient, 0, half + j) + load(pull, 0, half + j)) * step
+        s = load(x, 0, j) - (load(gradient, 0, j) + load(v, 0, j)) * step
+        p = load(x, 0, half + j) - (load(gradient, 0, half + j) + load(v, 0, half + j)) * step
         s, p = _into_cone(s, p, load(w.cones, 0, j), load(w.cones, 1, j))
-        if threshold > 0:
-            kept = 1.0 - _into_disc(s, p, threshold)
-            s, p = s * kept, p * kept
         store(z, 0, j, s)
         store(z, 0, half + j, p)
 
@@ -262,34 +245,63 @@ def _start_dual(w: Workspace, v: np.ndarray, gradient: np.ndarray, lam: float) -
 
 
 @routine
-def _huber(x: np.ndarray, j: int, penalty: Huber) -> tuple[Any, Any]:
-    """Return the norms that the smoothed penalty sees in a block of atoms, and its values."""
-    s, p = load(x, 0, j), load(x, 0, x.shape[1] // 2 + j)
-    norms = sqrt(s * s + p * p if penalty.on_pairs else s * s)
+def _norms(s: Any, p: Any, penalty: Penalty) -> Any:
+    """Return the sizes of pairs, as the smoothed penalty sees them."""
+    return sqrt(s * s + p * p) if penalty.smoothing == _L2 else maximum(s, 0.0 - s)
+
+
+@routine
+def _huber(norms: Any, penalty: Penalty) -> Any:
     tip = minimum(norms, penalty.lam / max(penalty.curvature, 1e-300))
-    return norms, tip * (norms - tip * 0.5) * penalty.curvature
+    return tip * (norms - tip * 0.5) * penalty.curvature
 
 
 @routine
-def _smooth(pull: np.ndarray, x: np.ndarray, penalty: Huber) -> float:
-    """Set ``pull`` to lam u, and return the smoothed penalty."""
-    half, value = x.shape[1] // 2, zero(x)
-    for j in range(0, half, _LANES):
-        norms, values = _huber(x, j, penalty)
-        value += values
-        slope = minimum(penalty.lam / norms, penalty.curvature)
-        store(pull, 0, j, load(x, 0, j) * slope)
-        if penalty.on_pairs:
-            store(pull, 0, half + j, load(x, 0, half + j) * slope)
-    return total(value)
+def _advance(
+    w: Workspace,
+    z: np.ndarray,
+    x: np.ndarray,
+    previous: np.ndarray,
+    weight: float,
+    misfit: np.ndarray,
+    step: float,
+    penalty: Penalty,
+    testing: bool,
+) -> Move:
+    """Set z to ASPG's step from the extrapolated point, which has this ``misfit``.
 
-
-@routine
-def _above_tangent(z: np.ndarray, x: np.ndarray, pull: np.ndarray, penalty: Huber) -> float:
-    """Return the smoothed penalty of z, less <pull, z - x>."""
-    half, value = x.shape[1] // 2, zero(x)
+    It is all one pass, so that roots and quotients are taken while the next columns of G load.
+    """
+    half = w.cones.shape[1]
+    change = size = stride = uphill = above = zero(x)
     for j in range(0, half, _LANES):
-        value += _huber(z, j, penalty)[1]
-        for at in (j, half + j):
-            value -= load(pull, 0, at) * (load(z, 0, at) - load(x, 0, at))
-    return total(value)
+        old_s, old_p = load(x, 0, j), load(x, 0, half + j)
+        from_s = old_s + (old_s - load(previous, 0, j)) * weight
+        from_p = old_p + (old_p - load(previous, 0, half + j)) * weight
+        pull_s = pull_p = norms = zero(x)
+        if penalty.smoothing != _EXACT:
+            norms = _norms(from_s, from_p, penalty)
+            slope = minimum(penalty.lam / maximum(norms, 1e-300), penalty.curvature)
+            pull_s, pull_p = from_s * slope, from_p * slope * (penalty.smoothing == _L2)
+        even_s = even_p = odd_s = odd_p = zero(x)
+        for row in range(0, misfit.shape[1], 2):
+            even_s += load(w.adjoint, row, j) * misfit[0, row]
+            even_p += load(w.adjoint, row, half + j) * misfit[0, row]
+            odd_s += load(w.adjoint, row + 1, j) * misfit[0, row + 1]
+            odd_p += load(w.adjoint, row + 1, half + j) * misfit[0, row + 1]
+        s, p = from_s - (even_s + odd_s + pull_s) * step, from_p - (even_p + odd_p + pull_p) * step
+        s, p = _into_cone(s, p, load(w.cones, 0, j), load(w.cones, 1, j))
+        if penalty.smoothing == _EXACT:
+            kept = 1.0 - _into_disc(s, p, step * penalty.lam)
+            s, p = s * kept, p * kept
+        elif testing:
+            above += _huber(_norms(s, p, penalty), penalty) - _huber(norms, penalty)
+            above -= pull_s * (s - from_s) + pull_p * (p - from_p)
+        store(z, 0, j, s)
+        store(z, 0, half + j, p)
+        for new, old, ahead in ((s, old_s, from_s), (p, old_p, from_p)):
+            change += (new - old) * (new - old)
+            size += new * new
+            stride += (new - ahead) * (new - ahead)
+            uphill += (ahead - new) * (new - old)
+    return Move(total(change), total(size), total(stride), total(uphill), total(above))

@@ -21,6 +21,10 @@ from torchdoa.solvers._loop import Progress
 from torchdoa.solvers._solver import Observer, stack_trace
 from torchdoa.solvers._taylor import TaylorModel, taylor_model
 
+# A squared change this small is rounding error on a unit-norm target. Where the optimum is x = 0,
+# it is all that there is, and never falls relative to x.
+_ROUNDING = 1e-30
+
 
 class Solution(NamedTuple):
     x: Tensor  # (B, 2, N): s and p
@@ -98,7 +102,7 @@ class OffGridSolver(AzimuthSolver):
         size, _, points = x.shape
         results = np.zeros((size, points), bool), np.zeros(size, np.int64), np.zeros(size, bool)
         inputs = y.contiguous().numpy(), lam[:, 0].contiguous().numpy(), x.contiguous().numpy()
-        batch = off_grid.Batch(*inputs, *results, self.iterations, self.tol)
+        batch = off_grid.Batch(*inputs, *results, self.iterations, self.tol, _ROUNDING)
         padded = descent.pad_operator(model.operator.numpy(), 2)
 
         def solve(start: int, stop: int) -> None:
@@ -114,7 +118,8 @@ def has_settled(x: Tensor, change: Tensor, tol: float) -> Tensor | None:
     """Return which samples have |change| <= tol |x|, or None if ``tol`` is 0."""
     if tol == 0:
         return None
-    return change.detach().square().sum((1, 2)) <= tol**2 * x.detach().square().sum((1, 2))
+    allowed = tol**2 * x.detach().square().sum((1, 2)) + _ROUNDING
+    return change.detach().square().sum((1, 2)) <= allowed
 
 
 def onto_balls(x: Tensor, radius: Tensor) -> Tensor:

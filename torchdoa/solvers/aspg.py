@@ -43,8 +43,9 @@ class ASPG(OffGridSolver):
         w  = x + k / (k + 3) (x - x_before)
         x+ = P(w - alpha G^T (G w - y) - alpha lam u),    u_n = lam w_n / mu, cut to the unit disc
 
-    where alpha starts at 1 and is halved until the quadratic bound holds. With ``tol > 0`` the
-    momentum restarts whenever it points uphill. ``objective`` is never smoothed.
+    where alpha starts at 1 and is halved until the quadratic bound holds, but not below
+    1 / (|G|^2 + lam^2 / mu). With ``tol > 0`` the momentum restarts whenever it points uphill.
+    ``objective`` is never smoothed.
 
     The sources must be uncorrelated. The default lam is a tenth of max_n (A^T y)_n, or what noise
     would reach if that is more. Layers learn ``step``, ``threshold`` and ``momentum``.
@@ -55,7 +56,7 @@ class ASPG(OffGridSolver):
             grids, where p is small. ``"none"`` leaves u out and shrinks each pair by
             alpha lam after P: that is the exact prox, and the fastest.
         mu: the smoothing, in units of |y|^2. It costs at most N mu |y|^2 / 2 of the objective.
-            None gives 0.02 lam / (N |y|), which keeps that cost under 1 %.
+            None gives 0.05 lam / (N |y|), which costs about 0.5 %.
 
     The other arguments are those of ``Solver``.
 
@@ -108,8 +109,9 @@ class ASPG(OffGridSolver):
             w = x + (at(momenta, k) * age / (age + 3))[:, None, None] * (x - state.previous)
             pull = self._penalty_gradient(w, lam, state.curvature)
             gradient = model.gradient(w, state.y) + pull
-            alpha = self._backtrack(model, w, gradient, pull, state._replace(lam=lam))
-            z = self._descend(model, w, gradient, alpha * at(steps, k), lam)
+            safe = 1 / (model.lipschitz + state.curvature[:, 0])
+            alpha = self._backtrack(model, w, gradient, pull, safe, state._replace(lam=lam))
+            z = self._descend(model, w, gradient, alpha.maximum(safe) * at(steps, k), lam)
             change, age = z - x, age + 1
             if self.tol > 0:
                 age = age.masked_fill(((w - z) * change).sum((1, 2)) > 0, 1)
@@ -160,15 +162,21 @@ class ASPG(OffGridSolver):
 
     @torch.no_grad()
     def _backtrack(
-        self, model: TaylorModel, w: Tensor, gradient: Tensor, pull: Tensor, state: _State
+        self,
+        model: TaylorModel,
+        w: Tensor,
+        gradient: Tensor,
+        pull: Tensor,
+        safe: Tensor,
+        state: _State,
     ) -> Tensor:
         """Halve alpha until H(z) <= H(w) + <gradient, z - w> + |z - w|^2 / (2 alpha).
 
-        A step of 1 / (|G|^2 + lam^2 / mu) is always safe. Halving ends there, so that rounding
-        error in the test cannot drive the step to zero.
+        That always holds at ``safe``, 1 / (|G|^2 + lam^2 / mu). Halving ends there, so that
+        rounding error in the test cannot drive the step to zero.
         """
-        alpha, lipschitz = state.alpha, model.lipschitz + state.curvature[:, 0]
-        while (unsafe := alpha * lipschitz > 1).any():
+        alpha = state.alpha
+        while (unsafe := alpha > safe).any():
             z = self._descend(model, w, gradient, alpha, state.lam)
             move = (z - w).flatten(1)
             excess = (move @ model.operator).square().sum(1) / 2

@@ -70,8 +70,11 @@ class SlidingFrankWolfe(AzimuthSolver):
     units, at its nearest grid point.
 
     The default lam is a tenth of max |a^H Y| (a fifth for one snapshot), or what noise would reach
-    if that is more. Layers learn ``threshold``, a factor on lam, and ``shrinkage``, a factor on
-    lam^2 for strong atoms: under 1 it makes the penalty concave.
+    if that is more. Given neither lam nor a count, an atom is reported as a source only if its
+    least-squares size reaches that level too.
+
+    Layers learn ``threshold``, a factor on lam, and ``shrinkage``, a factor on lam^2 for strong
+    atoms: under 1 it makes the penalty concave. Layer k uses the geometric mean of the first k.
 
     The arguments are those of ``Solver``.
 
@@ -112,6 +115,36 @@ class SlidingFrankWolfe(AzimuthSolver):
     def _default_lam(self, problem: Problem) -> Tensor:
         return self._detection_level(problem, 0.1)
 
+    def _factors(self, like: Tensor) -> tuple[Tensor, Tensor]:
+        """Return each layer's threshold and shrinkage: the geometric means of those up to it.
+
+        A layer ends at a minimum, which keeps no trace of earlier factors. Used one by one, they
+        would have no gradient but in the last layer.
+        """
+        logs = torch.stack([self.threshold(like), self.shrinkage(like)]).log()
+        threshold, shrinkage = (logs.cumsum(1) / torch.ones_like(logs).cumsum(1)).exp()
+        return threshold, shrinkage
+
+    def _sources(self, samples: Samples, peaks: Peaks, lam: Tensor) -> Peaks:
+        """Keep the atoms whose least-squares size reaches ``lam`` ``(B,)``, and the noise.
+
+        Shrinking the sources leaves their sidelobes in the residual, where they can add up to an
+        atom of their own. Without the shrinkage, that atom all but vanishes.
+        """
+        dictionary = self.dictionary
+        with torch.no_grad():
+            columns = dictionary._columns_for(peaks.angles, None) * peaks.found[:, None]
+            rows, _ = dictionary._fit(samples, columns)
+            gains, found = squared_magnitude(columns).sum(1), peaks.found
+            # With fewer snapshots, the estimate of the noise can include a source.
+            if samples.nominal_snapshots >= dictionary.sensors:
+                noise = dictionary._noise_correlation(samples)
+                heard = squared_magnitude(columns.mH @ samples.factor).sum(2)
+                found = found & (heard > gains * noise.square()[:, None]).any(1, keepdim=True)
+                lam = lam.maximum(noise)
+            large = squared_magnitude(rows).sum(2) * gains >= lam.square()[:, None]
+        return peaks._replace(found=found & large)
+
     def _solve(
         self,
         samples: Samples,
@@ -131,10 +164,14 @@ class SlidingFrankWolfe(AzimuthSolver):
             return solution.objective.to(real), spectrum.to(real)
 
         record = (lambda solution: path.append(describe(solution))) if trace else None
-        solution, _, progress = self._run(dictionary._problem(samples), start, fused, record)
+        problem = dictionary._problem(samples)
+        solution, lam, progress = self._run(problem, start, fused, record)
         (angles, found, rows, _), (objective, spectrum) = solution, describe(solution)
         point, wanted = dictionary.points.nearest(angles), num_sources or dictionary.max_sources
         peaks = Peaks(found[:, :wanted], point[:, :wanted], angles[:, :wanted], None)
+        if self.lam is None and num_sources is None:
+            lowest = self._factors(lam)[0].min().clamp(max=1)
+            peaks = self._sources(samples, peaks, lam * lowest * problem.scale)
         support = found.nonzero()[:, 0], point[found], rows[found]
         return replace(
             from_peaks(dictionary, samples, peaks, num_sources, spectrum=spectrum),
@@ -157,7 +194,7 @@ class SlidingFrankWolfe(AzimuthSolver):
         lam = self._lam(problem, 1).double()
         y = problem.samples.factor / problem.scale[:, None, None]
         floor = lam.clamp(min=_LEAST_LAM)[:, None]
-        thresholds, shrinkages = self.threshold(lam), self.shrinkage(lam)
+        thresholds, shrinkages = self._factors(lam)
 
         def conclude(weights: Tensor, angles: Tensor, iterations: Tensor) -> _Solution:
             layer = (iterations[:, None] - 1).clamp(max=len(thresholds) - 1)
@@ -204,14 +241,18 @@ class SlidingFrankWolfe(AzimuthSolver):
     def _run_torch(
         self, search: AtomSearch, measure: Measure, observe: Callable[[_State], None] | None
     ) -> tuple[Measure, Progress]:
-        thresholds, shrinkages = self.threshold(measure.lam), self.shrinkage(measure.lam)
+        thresholds, shrinkages = self._factors(measure.lam)
+        # The most that an atom already in can reach after a layer. Admitting less would split it.
+        levels = thresholds * shrinkages.clamp(min=1).sqrt()
         slots = measure.weights.shape[1]
 
         def update(state: _State, k: int) -> tuple[_State, Tensor | None]:
             lam = state.base_lam * at(thresholds, k)
             shrinkage = at(shrinkages, k).expand_as(lam)
             measure = _strongest_first(Measure(*state[:3], lam, shrinkage), spare=1)
-            wanted = (state.peak > lam[:, 0] * self._entry_level) & (measure.weights[:, -1] == 0)
+            before, level = (state.base_lam[:, 0] * at(levels, j) for j in (max(k - 1, 0), k))
+            wanted = state.peak > before.maximum(level) * self._entry_level
+            wanted &= measure.weights[:, -1] == 0
             measure = _blasso.add_atom(search.manifold, measure, state.candidate, wanted)
             measure, _ = _blasso.minimise(search, measure, slide=False)
             measure, at_rest = _slide_and_merge(search, measure)
@@ -220,7 +261,7 @@ class SlidingFrankWolfe(AzimuthSolver):
             weights = nn.functional.pad(measure.weights, (0, slots - used))
             angles = torch.cat([measure.angles, state.angles[:, used:]], dim=1)
             state = _State(weights, angles, state.y, candidate, peak, state.base_lam)
-            return state, at_rest & (peak <= lam[:, 0] * (1 + self.tol)) if self.tol else None
+            return state, at_rest & (peak <= level * (1 + self.tol)) if self.tol else None
 
         candidate, peak = search.select(measure.y)
         # A warm start slides into place before it takes in another atom.
@@ -242,7 +283,7 @@ class SlidingFrankWolfe(AzimuthSolver):
         weights, angles, y, lam = arrays(*measure[:2], measure.y.mT, measure.lam[:, 0])
         results = np.zeros(size, np.int64), np.zeros(size, bool)
         batch = blasso.Batch(y, lam, weights, angles, *results, self.iterations, self.tol)
-        schedule = to_numpy(self.threshold(measure.lam), self.shrinkage(measure.lam))
+        schedule = to_numpy(*self._factors(measure.lam))
         rules = blasso.Rules(
             self._entry_level, _blasso.NEWTON_LIMIT, _blasso.PRECISION, _blasso.ALIKE
         )
