@@ -13,4 +13,5 @@ values: [0, 5, 10, 15, 20]
 
 trials: 500
 tuning_trials: 200
+shared_lam: false # true picks one lam for all points
 metrics: null # all that suit the scenes

@@ -70,7 +70,8 @@ def build(spec: Spec, scenes: Scenes, learned: Array | None = None) -> nn.Module
     """Return the estimator that ``spec`` describes, on the model of ``scenes``.
 
     Besides the estimator's own arguments, a mapping may hold ``dictionary`` (``"steering"`` or
-    ``"covariance"``) and ``array`` (``"nominal"``, ``"actual"``, or ``"learned"`` if given).
+    ``"covariance"``), its ``noise_power``, and ``array`` (``"nominal"``, ``"actual"``, or
+    ``"learned"`` if given).
     """
     if isinstance(spec, nn.Module):
         return spec
@@ -97,16 +98,22 @@ def build(spec: Spec, scenes: Scenes, learned: Array | None = None) -> nn.Module
     usual: Callable[..., Any] = kind._dictionaries[0]
     if wanted is not None:
         usual = _DICTIONARIES[one_of(wanted, "dictionary", list(_DICTIONARIES))]
-    return call(kind, name, usual(array, scenes.search_grid), **options)
+    noise = {"noise_power": options.pop("noise_power")} if "noise_power" in options else {}
+    dictionary = call(usual, f"the dictionary of {name}", array, scenes.search_grid, **noise)
+    return call(kind, name, dictionary, **options)
 
 
 def candidates(spec: Spec, scenes: Scenes, learned: Array | None = None) -> list[nn.Module]:
-    """Return the estimator of ``spec``, or one for each of its values if ``lam`` is a list."""
-    if not isinstance(spec, Mapping) or not isinstance(spec.get("lam"), list | tuple):
+    """Return the estimator of ``spec``, or one for each value in a list of lam or lam_ratio."""
+    if not isinstance(spec, Mapping):
         return [build(spec, scenes, learned)]
-    if not spec["lam"]:
-        raise ValueError("lam is an empty list: give the values to choose from")
-    return [build({**spec, "lam": lam}, scenes, learned) for lam in spec["lam"]]
+    searched = [key for key in ("lam", "lam_ratio") if isinstance(spec.get(key), list | tuple)]
+    fixed = {key: value for key, value in spec.items() if key not in searched}
+    for key in searched:
+        if not spec[key]:
+            raise ValueError(f"{key} is an empty list: give the values to choose from")
+    specs = [{**fixed, key: value} for key in searched for value in spec[key]]
+    return [build(one, scenes, learned) for one in specs or [spec]]
 
 
 @torch.no_grad()

@@ -20,6 +20,7 @@ from torchdoa.solvers._schedule import Schedule
 from torchdoa.training._results import METRICS
 
 BOUND = "Cramer-Rao bound"
+_AXIS_LABELS = {"snr_db": "SNR (dB)", "separation": "separation (degrees)"}
 
 
 @contextmanager
@@ -51,6 +52,7 @@ def plot_results(table: pd.DataFrame, path: Path) -> None:
             axis.set_label_text(kind.label if kind else _literal(metric))
             if kind and not kind.is_share and (rows["value"] > 0).any():
                 (ax.set_yscale if swept else ax.set_xscale)("log")
+                axis.set_tick_params(which="both", labelrotation=0 if swept else 45)
             if not swept and ax is not axes[0]:
                 ax.tick_params(labelleft=False)
 
@@ -65,7 +67,8 @@ def _curves(ax: Axes, rows: pd.DataFrame, names: list[str]) -> None:
         colour, style = ("k", "--") if name == BOUND else (colours[hue], "os^dv"[turn % 5] + "-")
         ax.plot(points, curve["value"], style, color=colour, ms=4, label=name, gid="named")
         ax.fill_between(points, curve["low"], curve["high"], color=colour, alpha=0.15, lw=0)
-    ax.set_xlabel(_literal(", ".join(rows["parameter"].unique())))
+    swept = ", ".join(rows["parameter"].unique())
+    ax.set_xlabel(_AXIS_LABELS.get(swept, _literal(swept)))
 
 
 def _marks(ax: Axes, rows: pd.DataFrame, names: list[str]) -> None:

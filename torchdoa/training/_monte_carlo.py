@@ -6,16 +6,22 @@ from pathlib import Path
 from typing import Any
 
 import pandas as pd
-from torch import nn
 from tqdm.auto import tqdm
 
-from torchdoa._checks import integer, one_of
+from torchdoa._checks import as_real, integer, number, one_of
 from torchdoa.io._guards import PathLike
 from torchdoa.training._config import check_keys
-from torchdoa.training._contenders import Spec, best_of, bound_rows, candidates, measure, named
+from torchdoa.training._contenders import Spec, bound_rows, named
 from torchdoa.training._display import plot_results
-from torchdoa.training._results import METRICS, Row, as_table, remembered, write_table
-from torchdoa.training._scenes import Batch, Scenes
+from torchdoa.training._results import Row, as_table, write_table
+from torchdoa.training._scenes import Scenes
+from torchdoa.training._trials import Trials, best_index, options_for
+
+Specs = Spec | Sequence[Spec] | Mapping[str, Spec | None]
+Point = tuple[Any, Scenes]
+
+# Scenes show only some of these by default.
+_ANGLE_METRICS = ("resolved", "unresolved", "rmse", "resolved_rmse", "outliers", "count", "support")
 
 
 @dataclasses.dataclass(frozen=True, eq=False, kw_only=True)
@@ -25,46 +31,68 @@ class MonteCarlo:
     Args:
         solvers: a list, or a mapping from names. Each is a class name, ``"estimate"``, the path of
             a saved solver, an estimator, or ``{"kind": class name, **arguments}``. A list as
-            ``lam`` is searched at each point, for the first metric, on trials of its own.
+            ``lam`` is searched for the first metric, on ``tuning_trials`` other draws. With
+            ``snapshot_exponent: e`` among the arguments, each lam is multiplied by L^e.
         parameter, values: a field of ``scenes`` and what it takes. None runs the scenes as given.
-        metrics: by default, all that suit the scenes.
+            With fixed angles, ``"separation"`` keeps the first and spaces the others from it.
+        shared_lam: choose one entry of each list for all points, instead of one at each. It has
+            the best mean rate, or the least geometric mean error.
+        metrics: by default, all that suit the scenes. ``"resolved_rmse"`` leaves out unresolved
+            scenes, and is NaN where they are the majority.
     """
 
     scenes: Scenes
-    solvers: Spec | Sequence[Spec] | Mapping[str, Spec | None]
+    solvers: Specs
     parameter: str | None = None
     values: Sequence[Any] = ()
     trials: int = 500
     tuning_trials: int = 200
+    shared_lam: bool = False
     metrics: Sequence[str] | None = None
     seed: int = 0
 
     def run(self, folder: PathLike) -> pd.DataFrame:
-        """Write ``results.csv`` and ``results.png``, and return the table.
+        """Write ``results.csv``, ``results.png`` and any ``search.csv``, and return the table.
 
         Each finished solver and point is kept in the folder, where a later run finds it.
         """
-        folder, solvers, points = Path(folder), named(self.solvers), self._points()
-        trials = integer(self.trials, "trials")
-        if not solvers:
-            raise ValueError("solvers is empty: name at least one")
+        folder, solvers, points = Path(folder), entrants(self.solvers), self._points()
+        size, first = integer(self.trials, "trials"), points[0][1]
+        integer(self.tuning_trials, "tuning_trials")
+        metrics = self._metrics(first)
+        counts = {name: len(options_for(spec, first)) for name, spec in solvers.items()}
+        searched = {name: spec for name, spec in solvers.items() if counts[name] > 1}
+        runs = len(points) * (len(solvers) + sum(counts[name] for name in searched))
         folder.mkdir(parents=True, exist_ok=True)
         rows: list[Row] = []
-        with tqdm(total=len(points) * len(solvers), unit="point", disable=None) as progress:
-            for point, scenes in points:
-                batch, metrics = scenes.held_out("test", trials, self.seed), self._metrics(scenes)
-                entrants = {name: candidates(spec, scenes) for name, spec in solvers.items()}
-                found = []
-                for name, options in entrants.items():
-                    found += self._measure(name, options, scenes, batch, folder / "points")
-                    progress.update()
-                found += bound_rows(batch, metrics)
-                rows += [row._replace(parameter=self.parameter, point=point) for row in found]
-                write_table(as_table(rows), folder / "results.csv")
+        with tqdm(total=runs, unit="run", disable=None) as progress:
+            trials = Trials(folder, progress)
+            for group in [points] if self.shared_lam else [[point] for point in points]:
+                chosen = self._search(trials, searched, group, metrics[0])
+                for point, scenes in group:
+                    batch, found = scenes.held_out("test", size, self.seed), []
+                    for name, spec in solvers.items():
+                        estimator = options_for(spec, scenes)[chosen.get(name, 0)]
+                        found += trials.score(name, estimator, scenes, batch, metrics)
+                    found += bound_rows(batch, metrics)
+                    rows += [row._replace(parameter=self.parameter, point=point) for row in found]
+                    write_table(as_table(rows), folder / "results.csv")
         plot_results(as_table(rows), folder / "results.png")
         return as_table(rows)
 
-    def _points(self) -> list[tuple[Any, Scenes]]:
+    def _search(
+        self, trials: Trials, solvers: Mapping[str, Spec], points: Sequence[Point], metric: str
+    ) -> dict[str, int]:
+        """Return the index of each solver's best candidate over these points."""
+        found: dict[str, list[list[Row]]] = {name: [] for name in solvers}
+        for point, scenes in points if solvers else []:
+            batch = scenes.held_out("validation", self.tuning_trials, self.seed)
+            place = {"parameter": self.parameter, "point": point}
+            for name, spec in solvers.items():
+                found[name].append(trials.compare(name, spec, scenes, batch, metric, **place))
+        return {name: best_index(comparisons) for name, comparisons in found.items()}
+
+    def _points(self) -> list[Point]:
         if self.parameter is None:
             return [(None, self.scenes)]
         scenes: Any = self.scenes
@@ -74,26 +102,24 @@ class MonteCarlo:
         if not values:
             raise ValueError(f"values is empty: give the values of {self.parameter} to run")
         labels = values if all(isinstance(v, int | float) for v in values) else map(str, values)
-        varied = (dataclasses.replace(scenes, **{self.parameter: value}) for value in values)
+        varied = (_with(scenes, self.parameter, value) for value in values)
         return list(zip(labels, varied, strict=True))
 
     def _metrics(self, scenes: Scenes) -> list[str]:
         wanted = [self.metrics] if isinstance(self.metrics, str) else self.metrics or scenes.metrics
-        # Scenes also score some metrics that they do not show by default.
-        channel = "tap_error" in scenes.metrics
-        known = scenes.metrics if channel else [name for name in METRICS if name != "tap_error"]
+        known = scenes.metrics if "tap_error" in scenes.metrics else _ANGLE_METRICS
         return [one_of(metric, "each metric", known) for metric in wanted]
 
-    def _measure(
-        self, name: str, options: list[nn.Module], scenes: Scenes, batch: Batch, store: Path
-    ) -> list[Row]:
-        metrics, size = self._metrics(scenes), integer(self.tuning_trials, "tuning_trials")
 
-        def fresh() -> list[Row]:
-            chosen = options[0]
-            if len(options) > 1:
-                tuning = scenes.held_out("validation", size, self.seed)
-                chosen = best_of(options, scenes, tuning, metrics[0])
-            return measure(name, chosen, scenes, batch, metrics)
+def entrants(specs: Specs) -> dict[str, Spec]:
+    """Return the solvers of a study by name."""
+    if not (solvers := named(specs)):
+        raise ValueError("solvers is empty: name at least one")
+    return solvers
 
-        return remembered(store, [name, metrics, size, scenes, *batch, *options], fresh)
+
+def _with(scenes: Any, parameter: str, value: Any) -> Scenes:
+    if parameter == "separation" and scenes.angles is not None:
+        given, gap = as_real(scenes.angles, "angles").flatten(), number(value, "each separation")
+        parameter, value = "angles", [float(given[0]) + k * gap for k in range(len(given))]
+    return dataclasses.replace(scenes, **{parameter: value})

@@ -32,6 +32,9 @@ METRICS = {
     "count": Metric("share with the right count", True, True),
     "support": Metric("share with the exact support", True, True),
     "tap_error": Metric("summed squared tap error", False, False),
+    "unresolved": Metric("share of scenes not resolved", True, False),
+    "resolved_rmse": Metric("RMSE of resolved scenes (degrees)", False, False, 0.5),
+    "seconds": Metric("CPU seconds per problem", False, False),
 }
 
 

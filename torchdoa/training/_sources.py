@@ -142,8 +142,9 @@ class SourceScenes(ArrayScenes):
                     self.actual_array,
                     angles[rows, :count],
                     snapshots=self.snapshots,
-                    powers=powers[rows, :count],
-                    **{name: values[rows] for name, values in levels.items()},
+                    snr_db=levels["snr_db"][rows],
+                    # With few snapshots the bound depends much on the waveforms that were drawn.
+                    signals=scene.signals[rows, :count],
                 ).mean(1)
         labels = scene.angles.masked_fill(~present, math.nan)
         return Batch(scene.data, labels, scene.signals.abs().square().mean(2), scene.signals, bound)

@@ -1,0 +1,7 @@
+_target_: torchdoa.training.studies.PairLandscapes
+array: ${array}
+angles: ??? # of unit sources, with no noise
+grid: null # [first, last, step]
+
+lam: ???
+view: ??? # [least, most] degrees
