@@ -33,6 +33,7 @@ calibrate: false
 optimizer:
   learning_rate: 0.03
   array_learning_rate: 0.01
+  probes: 0 # pairs of finite differences in each step; 0 backpropagates
 
 # The validation metric that picks the best checkpoint, which becomes solver.pt.
 monitor: loss

@@ -3,5 +3,5 @@ solver:
   kind: SlidingFrankWolfe
   iterations: 4 # the most atoms
 
-data:
-  batches: 20 # few parameters and costly steps
+optimizer:
+  probes: 1 # backpropagation reaches the last layer only

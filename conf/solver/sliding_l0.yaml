@@ -5,4 +5,6 @@ solver:
 
 data:
   known_count: false # its layers learn the tests that decide the count
-  batches: 20 # few parameters and costly steps
+
+optimizer:
+  probes: 1 # on the fused kernel, many times faster than backpropagation

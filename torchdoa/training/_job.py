@@ -2,16 +2,20 @@
 
 import copy
 import json
+import logging
 import warnings
-from collections.abc import Mapping
+from collections.abc import Iterator, Mapping
+from contextlib import contextmanager
 from pathlib import Path
 from typing import Any
 
 import lightning
 from lightning.pytorch.callbacks import ModelCheckpoint
 from lightning.pytorch.plugins.io import TorchCheckpointIO
+from lightning.pytorch.utilities.exceptions import MisconfigurationException
+from torch import Tensor
 
-from torchdoa._checks import one_of
+from torchdoa._checks import integer, one_of
 from torchdoa.arrays import CalibratedArray
 from torchdoa.io import saved
 from torchdoa.io._atomic import atomic_path
@@ -34,15 +38,30 @@ _IDENTITY = ("seed", "array", "data", "solver", "calibrate", "loss", "optimizer"
 _KEYS = (*_IDENTITY, "trainer", "logger", "resume", "compare")
 
 
-class _CheckedCheckpoints(TorchCheckpointIO):
-    """Writes checkpoints atomically, and reads them with the checks of a saved solver."""
+class _SafeCheckpoints(TorchCheckpointIO):
+    """Writes checkpoints atomically, and never runs code from one."""
 
     def save_checkpoint(self, checkpoint: Config, path: Any, storage_options: Any = None) -> None:
         Path(path).parent.mkdir(parents=True, exist_ok=True)
         saved.write(checkpoint, path)
 
     def load_checkpoint(self, path: Any, map_location: Any = None, weights_only: Any = None) -> Any:
-        return saved.read(path)
+        # Spawned ranks also hand their bare weights back this way, so saved.read would refuse.
+        return super().load_checkpoint(path, weights_only=True)
+
+
+class _Best(ModelCheckpoint):
+    """Remembers the best score of a run whose folder has moved, which Lightning forgets."""
+
+    def load_state_dict(self, state_dict: Config) -> None:
+        path = Path(str(self.dirpath)) / "best.ckpt"
+        if path.exists():
+            self.best_model_path = self.kth_best_model_path = str(path)
+            self.best_model_score = self.kth_value = self.score_in(saved.read(path))
+            self.best_k_models = {str(path): self.kth_value}
+
+    def score_in(self, checkpoint: Config) -> Tensor:
+        return checkpoint["callbacks"][self.state_key]["best_model_score"]
 
 
 def train(config: Config, folder: Path, *, in_sweep: bool = False) -> float | None:
@@ -60,19 +79,19 @@ def train(config: Config, folder: Path, *, in_sweep: bool = False) -> float | No
         name: candidates(spec, scenes, learned) for name, spec in named(config["compare"]).items()
     }
     monitor = one_of(config["monitor"], "monitor", ("loss", *scenes.metrics))
-    trainer, best = _trainer(config, folder, monitor, in_sweep)
-    start = _starting_point(config, folder, solver, trainer.is_global_zero)
-
-    with warnings.catch_warnings():
-        # A batch is simulated in less time than a worker takes to hand it over.
-        warnings.filterwarnings("ignore", ".*does not have many workers")
-        warnings.filterwarnings("ignore", "Checkpoint directory .* exists and is not empty")
+    with _quiet_lightning():
+        trainer, best = _trainer(config, folder, monitor, in_sweep)
+        start = _starting_point(config, folder, solver, trainer.is_global_zero)
         trainer.fit(module, data, ckpt_path=start)
     if not trainer.is_global_zero:
         return None
 
-    if best.best_model_path:
-        solver.load_state_dict(saved.read(best.best_model_path)[saved.KEY]["state"])
+    # The file is the one record that spawned ranks and resumed runs both leave.
+    score, path = None, folder / "checkpoints" / "best.ckpt"
+    if path.exists():
+        checkpoint = saved.read(path)
+        solver.load_state_dict(checkpoint[saved.KEY]["state"])
+        score = float(best.score_in(checkpoint))
     # Without gradients, a loaded solver takes the fused path.
     saved.save(solver.cpu().requires_grad_(False), folder / "solver.pt")
     plot_schedules(solver, folder / "schedules.png")
@@ -85,9 +104,27 @@ def train(config: Config, folder: Path, *, in_sweep: bool = False) -> float | No
     plot_results(table, folder / "results.png")
     print_results(table)
     print(f"Saved {folder / 'solver.pt'}")
-    score = trainer.callback_metrics.get(f"val/{monitor}")
-    score = score if best.best_model_score is None else best.best_model_score
-    return None if score is None else float(score)
+    return score
+
+
+@contextmanager
+def _quiet_lightning() -> Iterator[None]:
+    """Drop Lightning's notices, which Hydra would print twice, and advice that does not apply."""
+    loggers = [logging.getLogger(f"lightning.{name}") for name in ("pytorch", "fabric")]
+    levels = [logger.level for logger in loggers]
+    with warnings.catch_warnings():
+        # A batch is simulated in less time than a worker takes to hand it over.
+        warnings.filterwarnings("ignore", ".*does not have many workers")
+        warnings.filterwarnings("ignore", "Checkpoint directory .* exists and is not empty")
+        warnings.filterwarnings("ignore", "The dirpath has changed")
+        warnings.filterwarnings("ignore", ".*LeafSpec.* is deprecated")
+        for logger in loggers:
+            logger.setLevel(logging.WARNING)
+        try:
+            yield
+        finally:
+            for logger, level in zip(loggers, levels, strict=True):
+                logger.setLevel(level)
 
 
 def _solver(config: Config, scenes: Scenes) -> Estimator:
@@ -106,15 +143,19 @@ def _solver(config: Config, scenes: Scenes) -> Estimator:
 
 def _trainer(
     config: Config, folder: Path, monitor: str, in_sweep: bool
-) -> tuple[lightning.Trainer, ModelCheckpoint]:
+) -> tuple[lightning.Trainer, _Best]:
     rising = monitor in METRICS and METRICS[monitor].higher_is_better
     shared: Config = {"dirpath": folder / "checkpoints", "enable_version_counter": False}
-    best = ModelCheckpoint(
+    best = _Best(
         filename="best", monitor=f"val/{monitor}", mode="max" if rising else "min", **shared
     )
     # Lightning's own save_last only follows an improvement.
     last = ModelCheckpoint(filename="last", save_on_train_epoch_end=True, **shared)
     options = dict(config["trainer"])
+    for key in ("max_epochs", "max_steps"):
+        # Lightning takes any value here, and fails in the middle of its loop.
+        if options[key] is not None:
+            integer(options[key], f"trainer.{key}", least=-1)
     if options["strategy"] == "auto" and (options["devices"] != 1 or options["num_nodes"] != 1):
         # Plain DDP starts its ranks by repeating the command, which would repeat a whole sweep.
         spawn = in_sweep and not _started_by_slurm()
@@ -122,10 +163,13 @@ def _trainer(
     options |= {
         "logger": construct(config["logger"], "logger") or False,
         "callbacks": [best, last],
-        "plugins": [_CheckedCheckpoints()],
+        "plugins": [_SafeCheckpoints()],
         "default_root_dir": folder,
     }
-    return call(lightning.Trainer, "trainer", **options), best
+    try:
+        return call(lightning.Trainer, "trainer", **options), best
+    except (MisconfigurationException, TypeError) as error:
+        raise ValueError(f"check the trainer's settings: {error}") from None
 
 
 def _started_by_slurm() -> bool:
@@ -140,12 +184,10 @@ def _starting_point(config: Config, folder: Path, solver: Estimator, lead: bool)
     identity["data"] = {
         k: v for k, v in config["data"].items() if k not in ("workers", "test_size")
     }
-    resume, note, start = config["resume"], folder / "settings.json", None
-    if isinstance(resume, str):
-        start = Path(resume)
-        start = start / "checkpoints" / "last.ckpt" if start.is_dir() else start
-    elif resume and (folder / "checkpoints" / "last.ckpt").exists():
-        start = folder / "checkpoints" / "last.ckpt"
+    resume, note = config["resume"], folder / "settings.json"
+    last, start = folder / "checkpoints" / "last.ckpt", None
+    continuing = resume is not False and last.exists()
+    if continuing:
         with reading(note):
             earlier = json.loads(note.read_text())["settings"]
         changed = [key for key in _IDENTITY if earlier.get(key) != identity[key]]
@@ -154,12 +196,21 @@ def _starting_point(config: Config, folder: Path, solver: Estimator, lead: bool)
                 f"{folder} holds a run that differs in {', '.join(changed)}: choose another "
                 "hydra.run.dir, or replace that run with resume=false"
             )
+        start = last
+    if not isinstance(resume, bool):
+        start = Path(str(resume))
+        start = start / "checkpoints" / "last.ckpt" if start.is_dir() else start
     if start is not None:
         _check_resumable(start, solver)
     if lead:
-        if start is None:
-            for name in ("last", "best"):
-                (folder / "checkpoints" / f"{name}.ckpt").unlink(missing_ok=True)
+        if start is not None:
+            print(f"Resuming from {start}")
+        if not continuing:
+            last.unlink(missing_ok=True)
+            # A best checkpoint without a last one is of a first epoch, or is what to resume from.
+            best = last.with_name("best.ckpt")
+            if start is None or start.resolve() != best.resolve():
+                best.unlink(missing_ok=True)
         with atomic_path(note) as temporary:
             temporary.write_text(json.dumps({"version": 1, "settings": identity}, indent=2))
     return start

@@ -9,6 +9,7 @@ import torch
 from torch import Tensor
 
 from torchdoa._checks import as_tensor, number
+from torchdoa.arrays import Array
 from torchdoa.io._guards import PathLike, Refusal, check_loadable, file_size, reading
 from torchdoa.io._numpy import npz_variables
 from torchdoa.training._scenes import SPLITS, ArrayScenes, Batch, stream
@@ -46,7 +47,7 @@ class LabelledScenes(ArrayScenes):
     def _splits(self) -> dict[str, Batch]:
         share = number(self.held_out_share, "held_out_share", most=0.45)
         with reading(self.path):
-            examples = _checked(_read(Path(self.path)), self.array.sensors)
+            examples = _checked(_read(Path(self.path)), self.array)
         total = len(examples.data)
         held = max(1, int(share * total))
         # The same division for every seed, so that no run is tested on what another trained on.
@@ -70,8 +71,8 @@ def _read(path: Path) -> dict[str, Tensor]:
         return {name: as_tensor(archive[name], name) for name in names}
 
 
-def _checked(arrays: dict[str, Tensor], sensors: int) -> Batch:
-    data, angles = arrays["data"], arrays["angles"]
+def _checked(arrays: dict[str, Tensor], array: Array) -> Batch:
+    data, angles, sensors = arrays["data"], arrays["angles"], array.sensors
     data = data[..., None] if data.ndim == 2 else data
     angles = angles[:, None] if angles.ndim == 1 else angles
     if data.ndim != 3 or data.shape[1] != sensors or len(data) < 3 or not data.numel():
@@ -82,9 +83,11 @@ def _checked(arrays: dict[str, Tensor], sensors: int) -> Batch:
         )
     if angles.ndim != 2 or len(angles) != len(data) or angles.is_complex() or angles.isinf().any():
         raise Refusal(f"angles must be real degrees of shape ({len(data)}, K), padded with NaN")
-    present = angles.isfinite()
+    present, (first, last) = angles.isfinite(), array.field_of_view
+    unseen = ((angles < first) | (angles > last)) & (last - first < 360)
     for fault, rows in [
         ("has no angle", ~present.any(1)),
+        (f"has an angle outside the field of view, {first:g} to {last:g}", unseen.any(1)),
         ("holds NaN or infinite samples", ~data.isfinite().all(2).all(1)),
     ]:
         if rows.any():

@@ -8,11 +8,12 @@ import torch
 from torch import Tensor, nn
 from torchmetrics import MeanMetric
 
-from torchdoa._checks import number
+from torchdoa._checks import integer, number
 from torchdoa.estimates import Estimate
 from torchdoa.io import saved
 from torchdoa.solvers._estimator import Estimator
 from torchdoa.training._loss import Loss
+from torchdoa.training._probes import probed
 from torchdoa.training._results import METRICS
 from torchdoa.training._scenes import Batch, Scenes
 
@@ -38,6 +39,8 @@ class SolverModule(lightning.LightningModule):
         scenes: they say how an estimate is scored, and whether the solver is told the count.
         learning_rate: for the logarithms of the schedules.
         array_learning_rate: for the parameters of the array.
+        probes: 0 backpropagates. Otherwise the gradient comes from the loss at this many pairs of
+            nearby parameters, which suits solvers whose result jumps, such as ``IHT``.
     """
 
     def __init__(
@@ -48,6 +51,7 @@ class SolverModule(lightning.LightningModule):
         *,
         learning_rate: float = 0.03,
         array_learning_rate: float = 0.01,
+        probes: int = 0,
     ) -> None:
         super().__init__()
         if not any(parameter.requires_grad for parameter in solver.parameters()):
@@ -58,6 +62,7 @@ class SolverModule(lightning.LightningModule):
         self.solver, self.scenes, self.loss = solver, scenes, loss
         self.learning_rate = number(learning_rate, "learning_rate", zero=True)
         self.array_learning_rate = number(array_learning_rate, "array_learning_rate", zero=True)
+        self.probes = integer(probes, "probes", least=0)
         powers = {"loss": 1.0} | {name: METRICS[name].power for name in scenes.metrics}
         self.means = nn.ModuleDict(
             {
@@ -71,15 +76,27 @@ class SolverModule(lightning.LightningModule):
         return self.solver(data, num_sources)
 
     def training_step(self, batch: Batch) -> Tensor:
+        if self.probes:
+            # Ranks and steps get their own directions, and a resumed run gets the same again.
+            seed = self.global_step * self.trainer.world_size + self.global_rank
+            loss = probed(self.solver, lambda: self._mean_loss(batch), self.probes, seed)
+        else:
+            loss = self._mean_loss(batch)
+        if not loss.requires_grad:
+            raise ValueError("the loss does not depend on what is learnable: choose another loss")
+        if not loss.isfinite():
+            raise ValueError(
+                "training diverged, and the loss is not finite: lower the learning rate"
+            )
+        self.log("train/loss", loss, prog_bar=True, batch_size=len(batch.data))
+        return loss
+
+    def _mean_loss(self, batch: Batch) -> Tensor:
         losses = []
         for count, group in batch.by_count():
             estimate = self._estimate(group, count) if self.loss.needs_estimate else None
             losses.append(self.loss(estimate, group, self.solver.dictionary))
-        loss = torch.cat(losses).mean()
-        if not loss.requires_grad:
-            raise ValueError("the loss does not depend on what is learnable: choose another loss")
-        self.log("train/loss", loss, prog_bar=True, batch_size=len(batch.data))
-        return loss
+        return torch.cat(losses).mean()
 
     def validation_step(self, batch: Batch) -> None:
         self._score("val", batch)

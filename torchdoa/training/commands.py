@@ -6,10 +6,9 @@ Torch and Lightning load inside a job, so that ``--help`` and a mistyped key ans
 import argparse
 import os
 import sys
-from collections.abc import Callable, Iterator
-from contextlib import contextmanager
+from collections.abc import Callable
 from pathlib import Path
-from typing import Any
+from typing import Any, NoReturn
 
 import hydra
 from hydra.core.hydra_config import HydraConfig
@@ -21,6 +20,8 @@ from omegaconf.errors import OmegaConfBaseException
 _PACKAGE = Path(__file__).resolve().parents[1]
 # A wheel has the folder inside the package, and a checkout beside it.
 CONFIGS = _PACKAGE / "conf" if (_PACKAGE / "conf").is_dir() else _PACKAGE.parent / "conf"
+
+_BAD_INPUT = ValueError, OSError, HydraException, OmegaConfBaseException
 
 
 def train() -> None:
@@ -40,17 +41,19 @@ def gather() -> None:
     sweep = parser.parse_args().sweep
     from torchdoa.training import _gather
 
-    with _one_line_errors():
-        for job in _gather.gather(sweep):
-            print(f"warning: {job} has no results, and is left out", file=sys.stderr)
+    try:
+        unfinished = _gather.gather(sweep)
+    except _BAD_INPUT as error:
+        _refuse(error)
+    for job in unfinished:
+        print(f"warning: {job} has no results, and is left out", file=sys.stderr)
     print(f"Saved {sweep / 'sweep.csv'} and {sweep / 'sweep.png'}")
 
 
 def _train_job(config: DictConfig) -> float | None:
     from torchdoa.training import _job
 
-    in_sweep = HydraConfig.get().mode == RunMode.MULTIRUN
-    return _job.train(_plain(config), _folder(), in_sweep=in_sweep)
+    return _job.train(_plain(config), _folder(), in_sweep=_in_sweep())
 
 
 def _evaluate_job(config: DictConfig) -> None:
@@ -67,29 +70,44 @@ def _plain(config: DictConfig) -> Any:
     return OmegaConf.to_container(config, resolve=True, throw_on_missing=True)
 
 
+def _in_sweep() -> bool:
+    return HydraConfig.get().mode == RunMode.MULTIRUN
+
+
 def _folder() -> Path:
     return Path(HydraConfig.get().runtime.output_dir)
 
 
 def _run(job: Callable[[DictConfig], Any], name: str) -> None:
-    main = hydra.main(str(CONFIGS), name, version_base="1.3")(job)
+    def reporting(config: DictConfig) -> Any:
+        try:
+            return job(config)
+        except _BAD_INPUT as error:
+            if not _in_sweep():
+                # Leaving from here keeps Hydra from adding a line of its own.
+                _refuse(error)
+            # Hydra goes on with the other jobs, and only reports the first failure, at the end.
+            print(f"warning: job {_folder()} failed: {_line(error)}", file=sys.stderr)
+            raise
+
+    application = hydra.main(str(CONFIGS), name, version_base="1.3")
     if os.environ.get("HYDRA_FULL_ERROR") == "1":
-        main()
+        application(job)()
         return
     # This makes Hydra raise errors instead of printing them.
     os.environ["HYDRA_FULL_ERROR"] = "1"
     try:
-        with _one_line_errors():
-            main()
+        application(reporting)()
+    except _BAD_INPUT as error:
+        _refuse(error)
     finally:
         del os.environ["HYDRA_FULL_ERROR"]
 
 
-@contextmanager
-def _one_line_errors() -> Iterator[None]:
-    try:
-        yield
-    except (ValueError, OSError, HydraException, OmegaConfBaseException) as error:
-        message = str(error).partition("Config search path")[0]
-        print("error:", *message.split(), file=sys.stderr)
-        raise SystemExit(2) from None
+def _refuse(error: Exception) -> NoReturn:
+    print(f"error: {_line(error)}", file=sys.stderr)
+    raise SystemExit(2) from None
+
+
+def _line(error: Exception) -> str:
+    return " ".join(str(error).partition("Config search path")[0].split())
