@@ -130,6 +130,8 @@ def test_a_failure_leaves_earlier_outputs_alone(command, pair, monkeypatch):
     monkeypatch.setattr(_source, "_PIECE_VALUES", 1)
     np.save("pair.npy", np.hstack([pair, pair, pair * np.nan]))
     Path("out.csv").write_text("earlier")
-    assert "NaN" in command.refusal("pair.npy --array ula:8 --block 99 --output out.csv --plot p.png")
+    assert "NaN" in command.refusal(
+        "pair.npy --array ula:8 --block 99 --output out.csv --plot p.png"
+    )
     assert Path("out.csv").read_text() == "earlier"
     assert sorted(path.name for path in Path().iterdir()) == ["out.csv", "pair.npy"]

@@ -1,42 +1,38 @@
-"""Wideband sources, such as talkers in a room, through the narrowband solvers."""
+"""The short-time Fourier transform, and the tally of its votes."""
 
 import math
-import warnings
 from collections.abc import Iterable
 from typing import Any
 
 import torch
 from torch import Tensor, nn
 
-from torchdoa._checks import Values, as_real, integer, number
+from torchdoa._checks import MAX_DICTIONARY_ENTRIES, Values, as_real, integer, number
 from torchdoa.arrays import Array
 from torchdoa.arrays._manifold import unit_vectors
-from torchdoa.dictionaries._grid import Elevations, Grid, search_grid
+from torchdoa.dictionaries._grid import Elevations, search_grid
 from torchdoa.dictionaries._samples import Covariance, check_data, squared_magnitude
 from torchdoa.dictionaries._spatial import check_array
-from torchdoa.estimates._peaks import Peaks, find_peaks
-from torchdoa.estimates.estimate import Estimate, join, widen
+from torchdoa.estimates.estimate import Estimate, join
 from torchdoa.solvers import SlidingL0
 from torchdoa.solvers._estimator import Estimator
-
-__all__ = ["Wideband"]
+from torchdoa.wideband._bin import Bin, beamwidth
+from torchdoa.wideband._votes import MAX_SOURCES, count_sources, report
 
 _MAX_FRAME = 2**20
 _MAX_BINS = 2048
-_MAX_SOURCES = 64
-_CELL_FRAMES = 4  # the snapshots of one narrowband problem
-_VOTING_SHARE = 0.25
 _SEGMENT_FRAMES = 1024  # cells compete within this many frames, which also bounds memory
 
 
 class Wideband(nn.Module):
     """Lets the cells of a short-time Fourier transform vote on the directions of sources.
 
-    A cell is four frames of one frequency bin. In each bin, the quarter of the cells that are
-    closest to rank one and rise most above the cell before hold the direct sound of one source.
-    A narrowband solver finds that direction, and the cell votes for it with the weight
+    A cell is four frames of one frequency bin, whitened against diffuse echo. In each bin, the
+    quarter of the cells that are closest to rank one and rise most above the cell before hold the
+    direct sound of one source. A narrowband solver finds that direction, and the cell votes for it
+    with the weight
 
-        f^2 / (1.02 - share of the cell's energy that the direction explains),
+        f^2 sqrt(rise) / (1.02 - share of the cell's energy that the direction explains),
 
     roughly the inverse of its variance. Sources are the peaks of the smoothed votes, so there may
     be more of them than sensors. They must differ in time or frequency, as talkers do. The result
@@ -76,7 +72,7 @@ class Wideband(nn.Module):
         if not (isinstance(solver, type) and issubclass(solver, Estimator)):
             raise ValueError(f"solver must be a class such as MUSIC, not {type(solver).__name__}")
         rate, speed = number(sample_rate, "sample_rate"), number(speed, "speed")
-        centre = number(frequency, "frequency", zero=True)
+        centre = self.frequency = number(frequency, "frequency", zero=True)
         low, high = self.band = _check_band(band, centre, rate)
         positions = array.coordinates.detach()
         self.sensors = array.sensors
@@ -94,12 +90,25 @@ class Wideband(nn.Module):
 
         sharpest = Array(positions, speed / high)
         self.points = search_grid(sharpest, grid, elevations)
-        blur = math.radians(min(4.0, _beamwidth(sharpest) / 6))
+        blur = math.radians(min(5.0, beamwidth(sharpest) / 6))
         self.register_buffer(
             "sharpness", _resolving_power(positions, elevations is not None) / blur
         )
-        self.solvers = nn.ModuleList(
-            _narrowband(solver, settings or {}, Array(positions, speed / f), elevations is not None)
+        allowance = MAX_DICTIONARY_ENTRIES // (len(self.bins) * self.sensors)
+        if len(self.points) > allowance:
+            raise ValueError(
+                f"{len(self.bins)} bins of {self.sensors} sensors and {len(self.points):,} "
+                f"directions are past the limit of {MAX_DICTIONARY_ENTRIES:,} entries: "
+                "lower the band, or use a shorter frame"
+            )
+        self.voters = nn.ModuleList(
+            Bin(
+                Array(positions, speed / f),
+                solver,
+                settings or {},
+                needs_elevation=elevations is not None,
+                most_points=allowance // 5,
+            )
             for f in self.frequencies
         )
 
@@ -124,14 +133,18 @@ class Wideband(nn.Module):
     def _locate(self, pieces: Iterable[Tensor], num_sources: int | None) -> Estimate:
         """Return the estimate of a flat batch whose time axis comes in consecutive pieces."""
         if num_sources is not None:
-            num_sources = integer(num_sources, "num_sources", most=_MAX_SOURCES)
-        tally, length = torch.zeros(()), 0
+            num_sources = integer(num_sources, "num_sources", most=MAX_SOURCES)
+        tally, chance, length = torch.zeros(()), torch.zeros(()), 0
         for piece in pieces:
             if not piece.isfinite().all():
                 raise ValueError("the data holds NaN or infinite samples: remove or replace them")
             for segment in piece.split(self._segment, dim=2):
                 if segment.shape[2] >= self.frame:
-                    tally, length = tally + self._vote(segment), length + segment.shape[2]
+                    spectra = self._transform(segment)
+                    tally = tally + self._vote(spectra)
+                    if num_sources is None:
+                        chance = chance + self._vote(_scrambled(spectra))
+                    length += spectra.shape[3]
         if not length:
             raise ValueError(
                 f"the data is shorter than one frame of {self.frame} samples: "
@@ -139,28 +152,25 @@ class Wideband(nn.Module):
             )
         votes, variance, energy = tally
         precision = torch.promote_types(piece.real.dtype, torch.float32)
-        wanted = num_sources or _count(votes, variance, self.points)
-        return _report(votes, energy / length, self.points, wanted, num_sources, precision)
+        wanted = num_sources or count_sources(votes, chance[0], variance + chance[1], self.points)
+        return report(votes, energy / length, self.points, wanted, num_sources, precision)
 
-    def _vote(self, segment: Tensor) -> Tensor:
+    def _vote(self, spectra: Tensor) -> Tensor:
         """Return the votes, their variance and the band's energy by direction, ``(3, B, N)``."""
         grid = self._places(self.points.angles, self.points.elevations)
-        tally = grid.new_zeros(3, len(segment), len(grid))
-        if not len(segment):
+        tally = grid.new_zeros(3, spectra.shape[1], len(grid))
+        if not tally.numel():
             return tally
-        spectra = self._transform(segment)
-        for solver, frequency, frames in zip(self.solvers, self.frequencies, spectra, strict=True):
-            cells = _clearest_cells(frames)
-            found = solver(cells, 1)
+        for voter, frequency, frames in zip(self.voters, self.frequencies, spectra, strict=True):
+            found, weights = voter(frames)
             distances = torch.cdist(self._places(found.angles, found.elevations)[:, :, 0], grid)
             # The floor keeps exp clear of denormal numbers, which are slow.
             bumps = (distances.float().square() / -2).clamp(min=-20).exp()
             powers = found.powers[..., 0].nan_to_num()
-            explained = (powers / squared_magnitude(cells).mean((2, 3))).nan_to_num().clamp(max=1)
-            weights = (powers > 0) * (frequency / self.band[1]) ** 2 / (1.02 - explained)
+            weights = weights * (frequency / self.band[1]) ** 2
             tally[0] += (weights.float()[:, None] @ bumps)[:, 0]
             tally[1] += (weights.float().square()[:, None] @ bumps.square())[:, 0]
-            energy = squared_magnitude(frames).mean((1, 2))[:, None] * segment.shape[2]
+            energy = squared_magnitude(frames).mean(1).sum(1, keepdim=True)
             shares = (powers / powers.sum(1, keepdim=True)).nan_to_num()
             nearness, nearest = bumps.max(2)
             tally[2].scatter_add_(1, nearest, energy * shares * (nearness > 0.01))
@@ -177,9 +187,11 @@ class Wideband(nn.Module):
         window = torch.hann_window(self.frame, dtype=torch.float64, device=segment.device)
         window = window / (window.norm() * math.sqrt(self.frame))
         frames = segment.unfold(2, self.frame, self.frame // 2) * window
+        if not len(frames):  # an FFT refuses an empty batch
+            return frames[..., self.bins].movedim(3, 0)
         if frames.is_complex():
             return torch.fft.fft(frames)[..., self.bins].movedim(3, 0)
-        if max(self.bins) >= self.frame / 2:
+        if self.frequency:
             raise ValueError("real samples have no centre frequency: leave it out")
         # Half of a real signal's power lies at negative frequencies.
         return torch.fft.rfft(frames)[..., self.bins].movedim(3, 0) * math.sqrt(2)
@@ -187,8 +199,15 @@ class Wideband(nn.Module):
     def __repr__(self) -> str:
         return (
             f"Wideband(sensors={self.sensors}, band={self.band}, frame={self.frame}, "
-            f"bins={len(self.bins)}, solver={type(self.solvers[0]).__name__})"
+            f"bins={len(self.bins)}, solver={type(self.voters[0].solver).__name__})"
         )
+
+
+def _scrambled(spectra: Tensor) -> Tensor:
+    """Give each sensor random phases, the same for every sample: the sound without directions."""
+    shape = len(spectra), 1, *spectra.shape[2:]
+    turns = torch.rand(shape, generator=torch.Generator().manual_seed(0), device="cpu")
+    return spectra * torch.exp(2j * math.pi * turns).to(spectra.device)
 
 
 def _check_band(band: Values, centre: float, rate: float) -> tuple[float, float]:
@@ -207,10 +226,6 @@ def _usual_frame(rate: float, width: float, crossing: float) -> int:
     return 2 ** math.ceil(math.log2(max(resolving, 8 * crossing * rate)))
 
 
-def _beamwidth(array: Array) -> float:
-    return math.degrees(1 / array.aperture)
-
-
 def _resolving_power(positions: Tensor, with_elevation: bool) -> Tensor:
     """Return the array's extent along each of its axes, relative to the longest, as ``(3, 3)``.
 
@@ -220,93 +235,3 @@ def _resolving_power(positions: Tensor, with_elevation: bool) -> Tensor:
         return torch.eye(3, dtype=positions.dtype, device=positions.device)
     _, extents, axes = torch.linalg.svd(positions - positions.mean(0), full_matrices=False)
     return axes.T * (extents / extents[0])
-
-
-def _narrowband(
-    solver: type[Estimator], settings: dict[str, Any], array: Array, needs_elevation: bool
-) -> Estimator:
-    """Return the solver of one bin. It searches the elevation too, wherever it can.
-
-    A source above the array has shorter delays than any in its plane, and would be misplaced.
-    """
-    dictionary: Any = solver._dictionaries[0]
-    low, high = array.field_of_view
-    with warnings.catch_warnings():
-        # Grating lobes move with the frequency, so their votes scatter.
-        warnings.filterwarnings("ignore", "the array is ambiguous")
-        if needs_elevation:
-            return solver(dictionary(array, elevations="auto"), **settings)
-        if high - low == 360:
-            count = math.ceil(90 / min(10, _beamwidth(array) / 3))
-            # Only a level array cannot tell up from down.
-            lowest = 0 if array.coordinates[:, 2].std() < 0.01 * array.aperture else -count
-            heights = torch.arange(lowest, count + 1, dtype=torch.float64) * 90 / count
-            azimuths = torch.arange(8 * count, dtype=torch.float64) * 45 / count
-            try:
-                return solver(dictionary(array, azimuths, elevations=heights), **settings)
-            except ValueError:
-                pass  # the solver searches one dimension only, or the grid is past the limit
-        return solver(dictionary(array), **settings)
-
-
-def _clearest_cells(frames: Tensor) -> Tensor:
-    """Take one bin's ``(B, M, frames)`` to the cells that vote, ``(B, cells, M, 4)``."""
-    cells = frames.unfold(2, min(_CELL_FRAMES, frames.shape[2]), _CELL_FRAMES // 2).transpose(1, 2)
-    energy = squared_magnitude(cells).sum((2, 3))
-    purity = squared_magnitude(cells.mH @ cells).sum((2, 3)) / energy.square()
-    # Sound that has just begun has had no time to be reflected. Neighbouring cells overlap by half.
-    earlier = (torch.arange(energy.shape[1], device=energy.device) - 2).clamp(min=0)
-    rise = (energy / energy[:, earlier]).clamp(max=1e4)
-    clarity = (rise.sqrt() / (1.01 - purity)).nan_to_num()
-    chosen = clarity.topk(math.ceil(_VOTING_SHARE * clarity.shape[1])).indices
-    return cells.take_along_dim(chosen[..., None, None], dim=1)
-
-
-def _count(votes: Tensor, variance: Tensor, grid: Grid) -> Tensor:
-    """Return how many peaks ``(B,)`` stand clear of the votes that echoes and noise scatter."""
-    peaks = find_peaks(votes, grid, _MAX_SOURCES, sparse=False)
-    floor = votes.median(1, keepdim=True).values
-    excess = votes.gather(1, peaks.point) - floor
-    chance = 0.5 * floor + 3 * variance.gather(1, peaks.point).sqrt()
-    clear = peaks.found & (excess > chance) & (excess > 0.15 * excess[:, :1])
-    return clear.cumprod(1).sum(1)
-
-
-def _report(
-    votes: Tensor,
-    power: Tensor,
-    grid: Grid,
-    wanted: Tensor | int,
-    num_sources: int | None,
-    real: torch.dtype,
-) -> Estimate:
-    spectrum = (votes / votes.amax(1, keepdim=True)).nan_to_num()
-    # Below this there is only the floor of the bumps, and its rounding error.
-    spectrum = spectrum * (spectrum > 1e-4)
-    peaks = find_peaks(spectrum, grid, wanted, sparse=False)
-    angles = grid.wrap(grid.wrap(peaks.angles).to(real))
-    order = angles.masked_fill(~peaks.found, math.inf).argsort(dim=1)
-
-    def listed(values: Tensor) -> Tensor:
-        ordered = values.to(real).masked_fill(~peaks.found, math.nan).gather(1, order)
-        return widen(ordered, num_sources or order.shape[1])
-
-    return Estimate(
-        angles=listed(angles),
-        powers=listed(_nearest_sums(power, grid, peaks)),
-        count=peaks.found.sum(1),
-        spectrum=spectrum.to(real),
-        grid=grid.angles.to(real, copy=True),
-        grid_elevations=None if grid.elevations is None else grid.elevations.to(real, copy=True),
-        elevations=None if peaks.elevations is None else listed(peaks.elevations),
-    )
-
-
-def _nearest_sums(values: Tensor, grid: Grid, peaks: Peaks) -> Tensor:
-    """Add each of ``values`` ``(B, N)`` to the peak nearest to its grid point, ``(B, K)``."""
-    sums = torch.zeros_like(peaks.angles)
-    if not sums.numel():
-        return sums
-    points = unit_vectors(grid.angles, grid.elevations).double()
-    cosines = unit_vectors(peaks.angles, peaks.elevations) @ points.T
-    return sums.scatter_add(1, cosines.masked_fill(~peaks.found[..., None], -2).argmax(1), values)
