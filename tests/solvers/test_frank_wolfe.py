@@ -72,6 +72,7 @@ def test_the_certificate_holds_on_a_dense_grid(array, snapshots, backend, lam, b
 
 
 @pytest.mark.parametrize(("snapshots", "lam"), [(1, 0.1), (1, 1.0), (3, 0.5)])
+@pytest.mark.filterwarnings("ignore:Solution may be inaccurate")  # Clarabel aims at 1e-8
 def test_the_objective_is_that_of_the_semidefinite_program(snapshots, lam):
     sensors = 6
     data = draw(td.ULA(sensors), [-40.3, 5.2, 17.9], snapshots, snr_db=10)

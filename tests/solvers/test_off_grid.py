@@ -155,6 +155,15 @@ def test_every_layer_learns(build):
 
 
 @each_solver
+@torch.no_grad()
+def test_a_high_last_threshold_keeps_the_sources(build):
+    network = build(td.ULA(8), learnable=True)
+    network.threshold.log_factors[-1] = 1.0
+    angles = network(draw(td.ULA(8), [-20.4, 30.3], batch=None)).angles
+    assert angles.tolist() == pytest.approx([-20.4, 30.3], abs=1)
+
+
+@each_solver
 def test_gradients_in_the_data_and_the_geometry(build):
     generator = torch.Generator().manual_seed(0)
     positions = torch.rand(5, 2, dtype=torch.float64, generator=generator)

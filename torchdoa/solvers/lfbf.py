@@ -75,8 +75,17 @@ class LFBF(OffGridSolver):
         state, progress = iterate(
             update, start, self.iterations, observe and (lambda s: observe(s.feasible))
         )
-        return Solution(state.feasible, state.support, progress)
+        return _with_strong_atoms(Solution(state.feasible, state.support, progress))
 
     def _run_fused(self, model: TaylorModel, y: Tensor, lam: Tensor, x: Tensor) -> Solution:
         schedule = to_numpy(*self._steps(model, x), self.threshold(x))
-        return self._run_kernel("forward_backward_forward", model, y, lam, x, schedule)
+        solution = self._run_kernel("forward_backward_forward", model, y, lam, x, schedule)
+        return _with_strong_atoms(solution)
+
+
+def _with_strong_atoms(solution: Solution) -> Solution:
+    """Add the strong atoms to the support. After a few learned layers the dual can miss them."""
+    s = solution.x[:, 0].detach()
+    # The target has unit norm, so anything under 1e-9 is rounding error.
+    strong = s > (0.05 * s.amax(1, keepdim=True)).clamp(min=1e-9)
+    return solution._replace(support=solution.support | strong)
