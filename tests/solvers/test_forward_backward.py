@@ -102,3 +102,32 @@ def test_the_radar_snapshot(kind, recordings):
     snapshot = scipy.io.loadmat(recordings / "radar" / "snapshot.mat")["bv_final"][0]
     found = kind(td.ULA(86), backend="fused")(snapshot, 2)
     assert found.angles.tolist() == pytest.approx([0, 7], abs=0.3)
+
+
+@pytest.mark.parametrize("snapshots", [1, 3, 30])
+@pytest.mark.parametrize(
+    "model",
+    [
+        td.SteeringDictionary(ARRAY, [*range(-90, 90, 2), -20, 30]),
+        td.CovarianceDictionary(ARRAY),
+        td.MatrixDictionary(np.random.default_rng(0).normal(size=(8, 20)), normalize=False),
+    ],
+    ids=["steering", "covariance", "matrix"],
+)
+def test_newton_starts_fista_at_its_optimum(model, snapshots):
+    data = draw(batch=5, snapshots=snapshots, snr_db=5) * torch.arange(5)[:, None, None]
+    slow = td.FISTA(model, tol=1e-9, iterations=200_000)(data)
+    fast = td.FISTA(model, newton=True)(data)
+    assert fast.iterations.tolist() == [1] * 5
+    torch.testing.assert_close(fast.objective, slow.objective, rtol=1e-8, atol=0)
+
+
+def test_gradient_steps_finish_a_support_too_large_for_newton():
+    rng = np.random.default_rng(0)
+    model, data = (
+        td.MatrixDictionary(rng.normal(size=(80, 100))),
+        rng.normal(size=(80, 2)) @ [1, 1j],
+    )
+    slow, fast = (td.FISTA(model, lam=0.2, tol=1e-9, newton=on)(data) for on in (False, True))
+    assert fast.spectrum.count_nonzero() > 48
+    torch.testing.assert_close(fast.objective, slow.objective)

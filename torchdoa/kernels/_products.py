@@ -23,11 +23,10 @@ def aligned_zeros(shape: tuple[int, ...], dtype: np.dtype) -> np.ndarray:
 @routine
 def multiply(out: np.ndarray, left: np.ndarray, right: np.ndarray, inner: int, width: int) -> None:
     """Set out[:, :width] = left[:, :inner] @ right[:inner, :width], for whole-vector sizes."""
-    rows = left.shape[0]
+    lanes, blocked = VECTOR_BYTES // out.itemsize, left.shape[0] // 8 * 8
     # Several independent sums in flight hide the latency of each multiply-add.
-    for j in range(0, width, VECTOR_BYTES // out.itemsize):
-        i = 0
-        while i + 8 <= rows:
+    for j in range(0, width, lanes):
+        for i in range(0, blocked, 8):
             a = b = c = d = e = f = g = h = zero(out)
             for k in range(inner):
                 vector = load(right, k, j)
@@ -41,8 +40,22 @@ def multiply(out: np.ndarray, left: np.ndarray, right: np.ndarray, inner: int, w
                 h += vector * left[i + 7, k]
             for offset, result in enumerate((a, b, c, d, e, f, g, h)):
                 store(out, i + offset, j, result)
-            i += 8
-        for row in range(i, rows):
+    for row in range(blocked, left.shape[0]):
+        wide = width // (4 * lanes) * (4 * lanes)
+        for j in range(0, wide, 4 * lanes):
+            a = b = c = d = e = f = g = h = zero(out)
+            for k in range(0, inner, 2):
+                a += load(right, k, j) * left[row, k]
+                b += load(right, k, j + lanes) * left[row, k]
+                c += load(right, k, j + 2 * lanes) * left[row, k]
+                d += load(right, k, j + 3 * lanes) * left[row, k]
+                e += load(right, k + 1, j) * left[row, k + 1]
+                f += load(right, k + 1, j + lanes) * left[row, k + 1]
+                g += load(right, k + 1, j + 2 * lanes) * left[row, k + 1]
+                h += load(right, k + 1, j + 3 * lanes) * left[row, k + 1]
+            for offset, result in enumerate((a + e, b + f, c + g, d + h)):
+                store(out, row, j + offset * lanes, result)
+        for j in range(wide, width, lanes):
             a = b = c = d = zero(out)
             for k in range(0, inner, 4):
                 a += load(right, k, j) * left[row, k]
