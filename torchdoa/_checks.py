@@ -2,7 +2,7 @@
 
 import math
 import numbers
-from collections.abc import Sequence
+from collections.abc import Sequence, Sized
 from typing import Any
 
 import numpy as np
@@ -81,6 +81,14 @@ def integer(value: Any, name: str, *, least: int = 1, most: float = math.inf) ->
     if int(value) > most:
         raise ValueError(f"{name} is {value:,}, past the limit of {most:,}: use a smaller value")
     return int(value)
+
+
+def limit_size(values: Any, name: str, most: int) -> None:
+    """Refuse a range or a broadcast view with too many entries, before it is converted."""
+    shape = getattr(values, "shape", None)
+    if shape is None:
+        shape = [len(values)] if isinstance(values, Sized) else []
+    integer(math.prod(shape), f"the size of {name}", least=0, most=most)
 
 
 def one_of(value: Any, name: str, options: Sequence[str]) -> str:

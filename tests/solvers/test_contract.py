@@ -101,9 +101,9 @@ class TestEveryEstimator:
         assert found.angles.tolist() == pytest.approx([20], abs=1)
 
     def test_a_dead_sensor(self, kind):
-        data = draw(td.ULA(16))
-        data[5] = 0
-        assert kind(td.ULA(16))(data, 2).angles.tolist() == pytest.approx(ANGLES, abs=1)
+        data = draw()
+        data[3] = 0
+        assert kind(ARRAY)(data).angles.tolist() == pytest.approx(ANGLES, abs=1)
 
     def test_duplicate_and_unordered_grid_points(self, kind):
         grid = np.random.default_rng(0).permutation([*range(-90, 91), -20, 30, 30, 31])
@@ -138,6 +138,18 @@ class TestEverySolver:
     def test_one_snapshot_as_a_vector(self, kind):
         found = kind(td.ULA(16))(draw(td.ULA(16), [12.3], snapshots=1, snr_db=30)[:, 0], 1)
         assert found.angles.tolist() == pytest.approx([12.3], abs=0.5)
+
+    @pytest.mark.parametrize("snapshots", [8, 100])
+    def test_dead_sensors_are_left_out_of_their_own_samples(self, kind, snapshots):
+        data, kept = draw(batch=4, snapshots=snapshots), [0, 1, 2, 4, 5, 6, 7]
+        data[1:3, 3] = 0
+        solver = kind(ARRAY)
+        found = solver(data)
+        assert found.coefficients.shape[0] == 4
+        model = type(solver.dictionary)(td.Array(ARRAY.positions[kept]), found.grid)
+        for sample, expected in [(2, kind(model)(data[2, kept])), (3, solver(data[3]))]:
+            assert found.count[sample] == expected.count
+            torch.testing.assert_close(found.powers[sample, : expected.count], expected.powers)
 
     def test_zero_tolerance_runs_exactly_the_iterations(self, kind):
         assert short(kind)(draw(batch=2)).iterations.tolist() == [4, 4]

@@ -5,7 +5,15 @@ import math
 import torch
 from torch import Tensor, nn
 
-from torchdoa._checks import MAX_SENSORS, Values, as_real, complex_dtype, integer, number
+from torchdoa._checks import (
+    MAX_SENSORS,
+    Values,
+    as_real,
+    complex_dtype,
+    integer,
+    limit_size,
+    number,
+)
 from torchdoa.arrays._manifold import Manifold
 
 
@@ -26,6 +34,7 @@ class Array(nn.Module):
     def __init__(self, positions: Values, wavelength: float = 1.0) -> None:
         super().__init__()
         self.wavelength = number(wavelength, "wavelength")
+        limit_size(positions, "positions", 3 * MAX_SENSORS)
         checked = as_real(positions, "positions")
         if checked.ndim != 1 and (checked.ndim != 2 or checked.shape[1] not in (2, 3)):
             transposed = checked.ndim == 2 and len(checked) in (1, 2, 3)
@@ -96,6 +105,18 @@ class Array(nn.Module):
 
     def extra_repr(self) -> str:
         return f"sensors={self.sensors}, aperture={self.aperture:.3g} wavelengths"
+
+
+class Subarray(Array):
+    """The sensors ``kept`` of another array, whose parameters it follows."""
+
+    def __init__(self, whole: Array, kept: list[int]) -> None:
+        super().__init__(whole.coordinates[kept].detach())
+        self.whole, self.kept = whole, kept
+
+    def _manifold(self) -> Manifold:
+        rates, mixing = self.whole._manifold()
+        return Manifold(rates[self.kept]) if mixing is None else Manifold(rates, mixing[self.kept])
 
 
 def flat_side(points: Tensor, tolerance: float) -> list[float] | None:

@@ -1,13 +1,12 @@
 """The points of a search, and which of them are neighbours."""
 
-from collections.abc import Sized
 from typing import Literal
 
 import numpy as np
 import torch
 from torch import Tensor, nn
 
-from torchdoa._checks import MAX_GRID_POINTS, Values, as_real, integer
+from torchdoa._checks import MAX_GRID_POINTS, Values, as_real, integer, limit_size
 from torchdoa.arrays._manifold import unit_vectors
 from torchdoa.arrays.array import Array, flat_side
 
@@ -118,8 +117,7 @@ class Grid(nn.Module):
 
 def check_axis(values: Values, name: str, device: torch.device) -> Tensor:
     """Return one axis of a grid as a double-precision tensor of its own."""
-    if isinstance(values, Sized) and getattr(values, "ndim", None) != 0:
-        integer(len(values), f"the length of {name}", most=MAX_GRID_POINTS)
+    limit_size(values, name, MAX_GRID_POINTS)
     axis = as_real(values, name, device=device)
     if axis.ndim != 1:
         raise ValueError(f"{name} must be a flat sequence of values, not shape {tuple(axis.shape)}")

@@ -33,6 +33,9 @@ def noise_power(samples: Samples) -> Tensor:
     rank = eigenvalues.shape[1]
     if rank == 1:
         return torch.zeros_like(eigenvalues[:, 0])
+    # A dead sensor leaves an eigenvalue of 0, which would make all the others look like sources.
+    last = (samples.live.sum(1, keepdim=True) - 1).clamp(0, rank - 1)
+    eigenvalues = eigenvalues.maximum(eigenvalues.gather(1, last))
     snapshots = samples.nominal_snapshots
     longer = max(snapshots, samples.values.shape[1])
     count = eigenvalue_count(eigenvalues, longer)

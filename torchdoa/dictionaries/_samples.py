@@ -64,6 +64,10 @@ class Samples:
             return [self]
         return [replace(self, values=part) for part in self.values.split(size)]
 
+    def of_sensors(self, rows: slice, kept: list[int]) -> "Samples":
+        values = self.values[rows, kept]
+        return replace(self, values=values[..., kept] if self.is_covariance else values)
+
     @property
     def weight(self) -> int:
         """The L in Y Y^H = L R."""
@@ -99,6 +103,11 @@ class Samples:
         if self.is_reduced:
             return self.gram.diagonal(0, 1, 2).real.sum(1)
         return _finite(squared_magnitude(self.factor).sum((1, 2)))
+
+    @cached_property
+    def live(self) -> Tensor:
+        """Which sensors ``(B, M)`` gave anything but zeros."""
+        return self.gram.diagonal(0, 1, 2).real > 0 if self.is_reduced else self.factor.any(2)
 
     @cached_property
     def factor(self) -> Tensor:

@@ -1,6 +1,8 @@
 """What the dictionaries built on an array share."""
 
+import copy
 import warnings
+from typing import TypeVar
 
 import torch
 from torch import Tensor, nn
@@ -8,9 +10,12 @@ from torch import Tensor, nn
 from torchdoa._checks import Values
 from torchdoa.arrays import Array
 from torchdoa.arrays._manifold import unit_vectors
+from torchdoa.arrays.array import Subarray
 from torchdoa.dictionaries._grid import Elevations, search_grid
 from torchdoa.dictionaries._samples import Data, Samples
 from torchdoa.dictionaries.dictionary import Dictionary
+
+Parent = TypeVar("Parent", bound=nn.Module)
 
 
 class SpatialDictionary(Dictionary):
@@ -48,6 +53,13 @@ class SpatialDictionary(Dictionary):
             )
         return samples, shape
 
+    def _of_sensors(self, kept: list[int]) -> "SpatialDictionary":
+        """Return the dictionary of some of the sensors, on the same grid."""
+        twin = with_module(self, "array", Subarray(self.array, kept))
+        twin.sensors = len(kept)
+        vars(twin).pop("max_sources", None)
+        return twin
+
     @torch.no_grad()
     def _warn_if_ambiguous(self) -> None:
         """Warn if a probe direction matches a distant one, with a worse match in between."""
@@ -74,6 +86,13 @@ class SpatialDictionary(Dictionary):
                 "the sensors at most half a wavelength apart",
                 stacklevel=2,
             )
+
+
+def with_module(parent: Parent, name: str, child: nn.Module) -> Parent:
+    """Return a twin of ``parent`` that shares all but one of its submodules."""
+    twin = copy.copy(parent)
+    twin._modules = {**parent._modules, name: child}
+    return twin
 
 
 def check_array(array: object) -> Array:

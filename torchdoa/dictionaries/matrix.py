@@ -3,7 +3,7 @@
 import torch
 from torch import Tensor
 
-from torchdoa._checks import MAX_DICTIONARY_ENTRIES, Values, as_tensor, integer
+from torchdoa._checks import MAX_DICTIONARY_ENTRIES, Values, as_tensor, limit_size
 from torchdoa.dictionaries._grid import Grid, check_axis
 from torchdoa.dictionaries.dictionary import Dictionary
 
@@ -23,10 +23,10 @@ class MatrixDictionary(Dictionary):
     def __init__(
         self, matrix: Values, grid: Values | None = None, *, normalize: bool = True
     ) -> None:
+        limit_size(matrix, "the matrix", MAX_DICTIONARY_ENTRIES)
         checked = as_tensor(matrix, "matrix")
         if checked.ndim != 2 or not checked.numel():
             raise ValueError(f"matrix must have shape (M, N), not {tuple(checked.shape)}")
-        integer(checked.numel(), "the size of the matrix", most=MAX_DICTIONARY_ENTRIES)
         if not checked.isfinite().all() or not checked.any():
             raise ValueError("matrix must be finite and not all zero: check it for NaN or infinity")
         rows, columns = checked.shape

@@ -4,7 +4,7 @@ from functools import lru_cache
 
 import torch
 
-from torchdoa._checks import as_real
+from torchdoa._checks import MAX_GRID_POINTS, as_real, limit_size
 from torchdoa.arrays import Array
 from torchdoa.dictionaries import SteeringDictionary
 from torchdoa.dictionaries._grid import Elevations
@@ -41,6 +41,7 @@ def estimate(
     tensor([10., 20.])
     """
     if elevations is not None and not isinstance(elevations, str):
+        limit_size(elevations, "elevations", MAX_GRID_POINTS)
         elevations = tuple(as_real(elevations, "elevations").flatten().tolist())
     # The default grid depends on the geometry, which may have been moved or edited in place.
     state = check_array(array).state_dict().values()

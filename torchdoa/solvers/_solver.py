@@ -1,6 +1,6 @@
 """What all iterative solvers share."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from dataclasses import replace
 from typing import Any, ClassVar
 
@@ -10,6 +10,7 @@ from torch import Tensor
 from torchdoa._checks import MAX_ITERATIONS, MAX_LAYERS, Values, as_tensor, integer, number, one_of
 from torchdoa.dictionaries._problem import Problem, row_norms
 from torchdoa.dictionaries._samples import Data, Samples
+from torchdoa.dictionaries._spatial import SpatialDictionary, with_module
 from torchdoa.estimates._report import from_coefficients
 from torchdoa.estimates.estimate import Estimate, Trace, join
 from torchdoa.penalties import Penalty
@@ -97,10 +98,32 @@ class Solver(Estimator):
         starts = [None] * len(chunks) if start is None else start.split(size)
         with full_precision(samples), torch.set_grad_enabled(gradient):
             parts = [
-                self._solve(chunk, num_sources, begin, fused=fused, trace=trace)
+                solver._solve(part, num_sources, begin, fused=fused, trace=trace)
                 for chunk, begin in zip(chunks, starts, strict=True)
+                for solver, part in (
+                    self._on_live_sensors(chunk) if begin is None else [(self, chunk)]
+                )
             ]
             return join(parts, shape)
+
+    def _on_live_sensors(self, samples: Samples) -> Iterator[tuple["Solver", Samples]]:
+        """Yield runs of samples, each without its dead sensors, and a solver to match.
+
+        A row of zeros is no plane wave, and takes several ghost sources to fit. A given lam is for
+        the data as given, so then all sensors stay.
+        """
+        model = self.dictionary
+        if self.lam is not None or not isinstance(model, SpatialDictionary) or samples.live.all():
+            yield self, samples
+            return
+        live = samples.live | (samples.live.sum(1, keepdim=True) < 2)
+        masks, lengths = live.unique_consecutive(dim=0, return_counts=True)
+        for mask, length, end in zip(masks, lengths, lengths.cumsum(0), strict=True):
+            kept = mask.nonzero()[:, 0].tolist()
+            solver = (
+                self if mask.all() else with_module(self, "dictionary", model._of_sensors(kept))
+            )
+            yield solver, samples.of_sensors(slice(end - length, end), kept)
 
     def _solve(
         self,
