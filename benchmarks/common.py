@@ -1,11 +1,18 @@
-"""Timing and reporting."""
+"""Timing, reporting, and the scene that several benchmarks share."""
 
 import math
 import time
 from collections.abc import Callable, Iterable, Sequence
 from typing import NamedTuple, TypeVar
 
+import numpy as np
+import torch
+
+import torchdoa as td
+
 Result = TypeVar("Result")
+
+SOUBIES = td.SteeringDictionary(td.ULA(8), range(-90, 90))
 
 
 class Row(NamedTuple):
@@ -40,3 +47,18 @@ def print_table(header: Sequence[str], rows: Iterable[Sequence[str]]) -> None:
     print("\n| " + " | ".join(header) + " |\n" + "|---" * len(header) + "|")
     for row in rows:
         print("| " + " | ".join(row) + " |", flush=True)
+
+
+def soubies_scene(batch: int) -> torch.Tensor:
+    """Return noise draws ``(batch, 8, 50)`` of the coherent pair of Soubies et al., at 10 dB."""
+    settings = {"snapshots": 50, "snr_db": 10, "correlation": 0.99, "fixed_signals": True}
+    return td.simulate(SOUBIES.array, np.array([10.0, 20]), batch=batch, seed=0, **settings).data
+
+
+def unit_atoms(dictionary: td.SteeringDictionary) -> np.ndarray:
+    return dictionary.array.steering(dictionary.grid).numpy() / math.sqrt(dictionary.sensors)
+
+
+def reduced(data: torch.Tensor) -> np.ndarray:
+    """Return ``(B, M, M)`` data with the same Y Y^H."""
+    return np.ascontiguousarray(torch.linalg.cholesky(data @ data.mH).numpy())

@@ -53,7 +53,54 @@ _HOMES = {name: room for room, names in _ROOMS.items() for name in names}
 __all__ = sorted(_HOMES)
 
 if TYPE_CHECKING:
-    pass
+    from torchdoa import (
+        arrays,
+        baselines,
+        dictionaries,
+        estimates,
+        io,
+        metrics,
+        penalties,
+        plots,
+        simulation,
+        solvers,
+        wideband,
+    )
+    from torchdoa.arrays import (
+        UCA,
+        ULA,
+        URA,
+        Array,
+        CalibratedArray,
+        CoprimeArray,
+        MeasuredArray,
+        NestedArray,
+    )
+    from torchdoa.baselines import ESPRIT, MUSIC, OMP, SBL, Bartlett, Capon, RootMUSIC
+    from torchdoa.dictionaries import (
+        Covariance,
+        CovarianceDictionary,
+        MatrixDictionary,
+        SteeringDictionary,
+    )
+    from torchdoa.estimates import Estimate
+    from torchdoa.io import load, save
+    from torchdoa.simulation import Scene, simulate
+    from torchdoa.solvers import (
+        ALICE,
+        ASPG,
+        CEL0,
+        FISTA,
+        IHT,
+        ISTA,
+        JLZA,
+        LFBF,
+        GroupMCP,
+        SlidingFrankWolfe,
+        SlidingL0,
+        estimate,
+    )
+    from torchdoa.wideband import Wideband
 
 
 def __getattr__(name: str) -> Any:

@@ -1,0 +1,19 @@
+"""Two coherent sources, closer than a beamwidth: MUSIC fails, and torchdoa needs no tuning."""
+
+import torchdoa as td
+
+array = td.ULA(8)
+scene = td.simulate(array, [10, 20], snapshots=50, snr_db=10, correlation=0.99, seed=0)
+found = td.estimate(scene.data, array)
+music = td.MUSIC(array)(scene.data, num_sources=2)
+
+print(f"Found {found.count} sources. Angles in degrees:")
+print(f"{'true':>8}{'torchdoa':>18}{'MUSIC, told 2':>16}")
+rows = zip(scene.angles, found.angles, found.standard_errors, music.angles, strict=False)
+for true, angle, error, rival in rows:
+    print(f"{true:8.2f}{angle:10.2f} +- {error:.2f}{rival:16.2f}")
+
+ax = td.plots.spectrum(music, label="MUSIC, told 2 sources")
+td.plots.spectrum(found, scene.angles, label="td.estimate", ax=ax)
+ax.figure.savefig("spectrum.png", dpi=150)
+print("Saved spectrum.png")
