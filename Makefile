@@ -1,13 +1,19 @@
 PYTHON ?= python3
 BIN := .venv/bin
 
-.PHONY: demo test lint
+.PHONY: demo test test-bounds lint
 
 demo: .venv/.installed
 	$(BIN)/python examples/demo.py
 
 test: .venv/.installed
 	$(BIN)/python -m pytest -q -n 2
+
+# Numba's cache does not know the flag, so these kernels compile into a folder of their own.
+test-bounds: .venv/.installed
+	rm -rf .bounds_cache
+	NUMBA_BOUNDSCHECK=1 NUMBA_CACHE_DIR=.bounds_cache $(BIN)/python -m pytest -q \
+		tests/solvers tests/training/test_fused_gradients.py
 
 lint: .venv/.installed
 	$(BIN)/ruff check .

@@ -13,7 +13,7 @@ rows = zip(scene.angles, found.angles, found.standard_errors, music.angles, stri
 for true, angle, error, rival in rows:
     print(f"{true:8.2f}{angle:10.2f} +- {error:.2f}{rival:16.2f}")
 
-ax = td.plots.spectrum(music, label="MUSIC, told 2 sources")
-td.plots.spectrum(found, scene.angles, label="td.estimate", ax=ax)
+ax = td.plots.spectrum(music, label="MUSIC, told 2 sources", dynamic_range_db=15)
+td.plots.spectrum(found, scene.angles, label="td.estimate", dynamic_range_db=15, ax=ax)
 ax.figure.savefig("spectrum.png", dpi=150)
 print("Saved spectrum.png")
