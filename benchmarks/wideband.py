@@ -99,9 +99,9 @@ def recorded_takes() -> Iterator[Take]:
         yield Take(td.io.read(path).read(), positions, np.array([180.0, 225, 270][:count]))
 
 
-def ours(take: Take) -> np.ndarray:
+def ours(take: Take, *, told: bool = True) -> np.ndarray:
     locator = td.Wideband(td.Array(take.positions), RATE, BAND, speed=SPEED)
-    return locator(take.samples, len(take.angles)).angles.numpy()
+    return locator(take.samples, len(take.angles) if told else None).angles.numpy()
 
 
 def peer(name: str, take: Take) -> np.ndarray:
@@ -133,7 +133,7 @@ def score(method: Callable[[Take], np.ndarray], takes: list[Take]) -> tuple[floa
 
 def run() -> list[Row]:
     groups = {"Six recordings, 4 microphones": list(recorded_takes())}
-    for sound, seeds in [(speech, range(6)), (hiss, range(6, 9))]:
+    for sound, seeds in [(speech, range(9)), (hiss, range(9, 12))]:
         groups[f"Simulated rooms, {sound.__name__}, five arrays"] = [
             simulate_room(positions, 1 + seed % 3, 100 * place + seed, sound=sound)
             for place, positions in enumerate(ARRAYS.values())
@@ -144,6 +144,8 @@ def run() -> list[Row]:
         if not takes:
             continue
         seconds, accuracy = score(ours, takes)
+        counted = sum(len(ours(take, told=False)) == len(take.angles) for take in takes)
+        accuracy += f", unknown count right in {counted} of {len(takes)}"
         for label, name in [("NormMUSIC", "NormMUSIC"), ("SRP-PHAT", "SRP")]:
             theirs, reached = score(partial(peer, name), takes)
             rows.append(Row(work, label, seconds, theirs, None, f"{accuracy}; {reached}"))

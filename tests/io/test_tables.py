@@ -192,6 +192,19 @@ def test_calibration_from_one_array(save):
     assert (angles.tolist(), responses.tolist()) == ([-5, 5], [[3, 1], [4j, 2j]])
 
 
+@pytest.mark.parametrize(
+    ("text", "cause"),
+    [
+        ("re\n0.5\n-0.7\n0.9", "no imaginary part"),
+        ("re,im\n(0.7),(0.2)\n0.5,0.9\n0.5,0.6", "line 2"),
+        ("0.7-,0.2-\n0.5,0.9\n0.5,0.6", "line 1"),
+    ],
+)
+def test_no_part_of_the_gains_is_lost_in_silence(table, text, cause):
+    with pytest.raises(ValueError, match=cause):
+        read_gains(table(text))
+
+
 finite = st.floats(allow_nan=False, allow_infinity=False)
 
 

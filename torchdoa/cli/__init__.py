@@ -62,7 +62,7 @@ def _estimate(options: Options) -> None:
 
     with warnings.catch_warnings():
         warnings.simplefilter("always", UserWarning)
-        warnings.showwarning = say_once  # type: ignore[assignment]
+        warnings.showwarning = say_once
         run(options)
 
 

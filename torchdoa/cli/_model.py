@@ -10,7 +10,7 @@ import torch
 
 import torchdoa
 from torchdoa import io
-from torchdoa._checks import one_of
+from torchdoa._checks import MAX_GRID_POINTS, one_of
 from torchdoa.arrays import Array, MeasuredArray
 from torchdoa.cli._options import SOLVERS, Options, flag
 from torchdoa.cli._source import Source
@@ -54,6 +54,11 @@ def prepare(options: Options) -> tuple[Estimator | Wideband, Source]:
             f"{unused[0]} has no effect, as this array is given in wavelengths: "
             "for metres, give --array a file of positions",
             stacklevel=2,
+        )
+    if not array.aperture < MAX_GRID_POINTS:
+        raise ValueError(
+            f"the array is {array.aperture:.3g} wavelengths across, past the limit of "
+            f"{MAX_GRID_POINTS:,}: check its units and --frequency"
         )
     return kind(dictionary(array, **search), **settings), source
 
@@ -140,7 +145,7 @@ def _wideband(options: Options, source: Source, array: Array, **arguments: Any) 
 
 
 def _saved(options: Options, array: Array | None) -> Estimator:
-    if not os.path.exists(options.solver or ""):
+    if not options.solver or not os.path.exists(options.solver):
         raise ValueError(f"--solver {options.solver} is no file, and none of {', '.join(SOLVERS)}")
     if fixed := options.given(*_SETTINGS, "dictionary", "grid", "band"):
         raise ValueError(f"a saved solver is used as it was saved: leave out {fixed[0]}")

@@ -37,7 +37,7 @@ def parse_array(spec: str, *, needs_length: bool = False) -> Array:
     try:
         sizes, lengths = list(map(int, fields[:counts])), list(map(float, fields[counts:]))
     except ValueError:
-        sizes = lengths = []
+        sizes, lengths = [], []
     if len(sizes) != counts or len(lengths) > 1:
         raise ValueError(f"--array {spec} does not have the form {name}:{form}")
     if needs_length and not lengths:

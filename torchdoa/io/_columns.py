@@ -31,6 +31,11 @@ def complex_columns(table: Table) -> tuple[np.ndarray, bool]:
     else:
         if lone := table.having("imag"):
             raise Refusal(f"the column {table.names[lone[0]].text!r} has no real part beside it")
+        if len(table.having("real")) == len(table.names) and np.isrealobj(table.columns[0]):
+            raise Refusal(
+                f"the column {table.names[0].text!r} has no imaginary part beside it; "
+                "add that, or rename the column if the values are real"
+            )
         quantities = {
             (name.owner, place): _magnitude(name, column)
             for place, (name, column) in enumerate(zip(table.names, table.columns, strict=True))

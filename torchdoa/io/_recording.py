@@ -221,7 +221,7 @@ def _sensor_axis(
     else:
         least = max(selection) + 1 if selection else 2
         fitting = [axis for axis in last_two if least <= shape[axis] <= MAX_CHANNELS]
-        if selection and len(fitting) == 1 and 1 < len(selection) <= min(shape[-2:]) < least:
+        if selection and len(fitting) == 1 and 0 < min(selection) < least - 1 == min(shape[-2:]):
             # Channels counted from 1 must not turn the snapshots into sensors.
             raise Refusal(
                 f"its shape is {shape}, which suggests channels 0 to {min(shape[-2:]) - 1}, but "

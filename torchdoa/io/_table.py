@@ -16,6 +16,8 @@ _SUMMARIES = {"total", "totals", "grand total", "sum", "mean", "average"}
 _LABEL_ROLES = (None, "index", "time", "sensor")
 # A word, a date, a time or a tag such as 1A; not a damaged number or one with a unit.
 _LABEL = re.compile(r"[^\d+\-.,(]|\d+[-/:]\d+[-/:]\d|\d+[A-Z]$")
+# Negative numbers as accountants write them.
+_ACCOUNTING = re.compile(r"\(\d*[.,]\d+\)|\d*[.,]\d+-")
 _THOUSANDS = re.compile(r"[+-]?[1-9]\d{0,2},\d{3}")
 
 
@@ -110,6 +112,8 @@ def _find_header(
         cells = rows[place].cells
         if _numbers_in(rows[place]):
             continue
+        if all(map(_ACCOUNTING.fullmatch, cells)):
+            raise Refusal(f"line {rows[place].line} has {cells[0][:40]!r} where a number belongs")
         if all(cell.strip("[]()").lower() in {*UNITS, "", "-", "°"} for cell in cells):
             units = cells
         elif header := _as_header(rows[place], width, certain=delimiter != SPACES):

@@ -64,7 +64,7 @@ def spectrum(
     if true_angles is not None:
         true = to_numpy(true_angles).ravel()
         true = place((true - grid[0]) % 360 + grid[0] if closed else true)
-        ax.vlines(true, -span, 0.05 * span, TRUE_COLOUR, "--", label="True", lw=0.8, zorder=1.5)
+        ax.vlines(true, -span, 0.05 * span, "0.2", "--", label="True", lw=0.8, zorder=1.5)
 
     ax.set_ylim(-span, 0.05 * span)
     if polar:

@@ -24,8 +24,8 @@ def axes(ax: Axes | None, *, polar: bool = False, size: tuple[float, float] = (4
         return ax
     ax = Figure(figsize=size, dpi=200, layout="constrained").add_subplot(polar=polar)
     ax.tick_params(labelsize=FONT_SIZE - 1)
-    ax.xaxis.label.set_size(FONT_SIZE)
-    ax.yaxis.label.set_size(FONT_SIZE)
+    ax.xaxis.label.set_fontsize(FONT_SIZE)
+    ax.yaxis.label.set_fontsize(FONT_SIZE)
     ax.grid(color="0.85", linewidth=0.5)
     ax.set_axisbelow(True)
     if not polar:

@@ -101,6 +101,9 @@ class Wideband(nn.Module):
                 f"directions are past the limit of {MAX_DICTIONARY_ENTRIES:,} entries: "
                 "lower the band, or use a shorter frame"
             )
+        if solver is SlidingL0:
+            # A cell holds one source, so looking for a second would only take time.
+            settings = {"iterations": 1, **(settings or {})}
         self.voters = nn.ModuleList(
             Bin(
                 Array(positions, speed / f),
@@ -223,7 +226,13 @@ def _check_band(band: Values, centre: float, rate: float) -> tuple[float, float]
 def _usual_frame(rate: float, width: float, crossing: float) -> int:
     """Return 32 bins in the band, within 64 ms, or 8 times a wave's way across the array."""
     resolving = min(32 * rate / width, max(0.064 * rate, 2 * rate / width))
-    return 2 ** math.ceil(math.log2(max(resolving, 8 * crossing * rate)))
+    least = max(resolving, 8 * crossing * rate)
+    if not least <= _MAX_FRAME:
+        raise ValueError(
+            f"a frame would need {least:.3g} samples, past the limit of {_MAX_FRAME:,}: "
+            "check the units of the band, the sample rate, the speed and the positions"
+        )
+    return 2 ** math.ceil(math.log2(least))
 
 
 def _resolving_power(positions: Tensor, with_elevation: bool) -> Tensor:
