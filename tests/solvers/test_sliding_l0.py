@@ -79,10 +79,18 @@ def test_weak_sources_within_the_dynamic_range(weaker_db, setting):
     assert (found.angles[found.count == 2, :2] - torch.tensor(ANGLES)).abs().max() < 1
 
 
-def test_powers_and_noise_power_are_unbiased():
-    found = td.estimate(draw(powers=[1, 3], snr_db=10, snapshots=20, batch=500), ARRAY, 2)
+@pytest.mark.parametrize(("snr_db", "snapshots"), [(10, 20), (-10, 1000)])
+def test_powers_and_noise_power_are_unbiased(snr_db, snapshots):
+    data = draw(powers=[1, 3], snr_db=snr_db, snapshots=snapshots, batch=300)
+    found = td.estimate(data, ARRAY, 2)
     assert found.powers.mean(0).tolist() == pytest.approx([1, 3], rel=0.03)
-    assert found.noise_power.mean() == pytest.approx(0.1, rel=0.03)
+    assert found.noise_power.mean() == pytest.approx(10 ** (-snr_db / 10), rel=0.03)
+
+
+def test_a_dozen_equal_sources_in_one_snapshot():
+    array = td.ULA(64)
+    data = draw(array, range(-55, 56, 10), snapshots=1, snr_db=20, batch=20)
+    assert share(td.estimate(data, array).count == 12) >= 0.95
 
 
 @pytest.mark.parametrize("snapshots", [20, 20_000])

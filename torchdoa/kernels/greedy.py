@@ -30,6 +30,7 @@ class Batch(NamedTuple):
     chosen: np.ndarray  # (B,)
     rows: np.ndarray  # (B, K, C)
     variances: np.ndarray  # (B, K, axes)
+    noise_gains: np.ndarray  # (B, K)
     iterations: np.ndarray  # (B,)
     converged: np.ndarray  # (B,)
 
@@ -122,6 +123,7 @@ def sliding_l0(start: int, stop: int, w: Work, batch: Batch, g: Geometry, s: Set
         cost = evaluate(g, y, w.fit, chosen, 0.0, s.merged)
         variances(g, w.fit, chosen, w.slopes, cost, batch.variances[sample])
         for k in range(chosen):
+            batch.noise_gains[sample, k] = w.fit.inverse[k, k].real
             for c in range(len(y)):
                 batch.rows[sample, k, c] = w.fit.rows[k, c]
 
@@ -133,7 +135,7 @@ def _extend(g: Geometry, s: Settings, y: np.ndarray, w: Work, k: int, seed: int)
     _copy(w.trial.points, w.points[k], k)
     _add_best(g, s, y, w, k, seed)
     cost = _refine(g, s, y, w, depth)
-    if k > 0 and _hopeful(s, w.records[k, 0], cost, y.shape[1] - k):
+    if k > 0 and _prominence(w.records[k, 0], cost, y.shape[1] - k) >= s.hopeful:
         _record(w, depth, cost)
         _split_best(g, s, y, w, k)
         if not _refine(g, s, y, w, depth) < s.better * cost:
@@ -328,13 +330,14 @@ def _finished(s: Settings, records: np.ndarray, count: int, sensors: int, depth:
         return True
     if s.wanted:
         return depth > s.wanted
-    hopeful = _hopeful(s, records[depth - 1, 0], records[depth, 0], sensors - depth + 1)
-    return count < depth and (not hopeful or depth - count >= s.patience)
+    taken = _prominence(records[depth - 1, 0], records[depth, 0], sensors - depth + 1)
+    patient = taken >= s.hopeful and (depth - count < s.patience or taken >= math.log(sensors))
+    return count < depth and not patient
 
 
 @routine
-def _hopeful(s: Settings, before: float, after: float, dimensions: int) -> bool:
-    return (1 - after / before) * dimensions >= s.hopeful
+def _prominence(before: float, after: float, dimensions: int) -> float:
+    return (1 - after / before) * dimensions
 
 
 @routine

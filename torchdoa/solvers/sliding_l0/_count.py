@@ -17,6 +17,7 @@ NOISE, MODEL_ERROR = 0, 2
 
 # The path goes on for this many atoms past the last source, while they beat an average direction
 # by this factor: with few snapshots, the first of several equal sources does not stand out.
+# It goes further while they beat it by log M, which by then the peaks of noise no longer do.
 PATIENCE, HOPEFUL = 6, 1.4
 # Errors in the array's calibration look like weak sources. So an atom must remove between these
 # multiples of the floor: the less, the more equal the sources, since close ones share their energy.
@@ -147,10 +148,11 @@ def finished(records: Tensor, count: Tensor, rules: Rules, depth: int) -> Tensor
     if rules.wanted:
         # One atom too many, dropped again, can lead out of a local minimum.
         return exhausted | (depth > rules.wanted)
-    patient = hopeful(before, cost, rules.sensors - depth + 1) & (depth - count < PATIENCE)
+    taken = prominence(before, cost, rules.sensors - depth + 1)
+    patient = (taken >= HOPEFUL) & ((depth - count < PATIENCE) | (taken >= math.log(rules.sensors)))
     return exhausted | ((count < depth) & ~patient)
 
 
-def hopeful(before: Tensor, after: Tensor, dimensions: int) -> Tensor:
-    """Return whether an atom took clearly more than its even share of a residual."""
-    return (1 - after / before) * dimensions >= HOPEFUL
+def prominence(before: Tensor, after: Tensor, dimensions: int) -> Tensor:
+    """Return how many times its even share of a residual an atom took."""
+    return (1 - after / before) * dimensions

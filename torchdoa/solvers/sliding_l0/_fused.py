@@ -55,6 +55,7 @@ def run(
         np.zeros(size, np.int64),
         np.zeros((size, depth, y.shape[2]), np.complex128),
         np.zeros((size, depth, search.region.axes)),
+        np.zeros((size, depth)),
     )
     progress = np.zeros(size, np.int64), np.zeros(size, bool)
     batch = greedy.Batch(*inputs, *results, *progress)
@@ -65,10 +66,10 @@ def run(
         greedy.sliding_l0(start, stop, work, batch, geometry, settings)
 
     _runtime.run_batch(solve, size, torch.get_num_threads())
-    points, records, chosen, rows, variances = results
+    points, records, chosen, rows, variances, gains = results
     kept = np.s_[:, : chosen.max(initial=0)]
     cost, snapshots = records[:, _count.COST], records[:, _count.SNAPSHOTS]
-    fields = chosen, points[kept], rows[kept], cost, snapshots, variances[kept]
+    fields = chosen, points[kept], rows[kept], cost, snapshots, variances[kept], gains[kept]
     return _sources.Sources(*map(torch.from_numpy, fields)), Progress(
         *map(torch.from_numpy, progress)
     )

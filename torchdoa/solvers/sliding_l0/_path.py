@@ -66,7 +66,8 @@ class Search:
         if depth > 1:
             # Two close sources in phase leave a residual that no single further atom resembles.
             cost = fit(self.manifold, y, points).cost
-            tried = _count.hopeful(path.records[:, k, _count.COST], cost, y.shape[1] - k)
+            taken = _count.prominence(path.records[:, k, _count.COST], cost, y.shape[1] - k)
+            tried = taken >= _count.HOPEFUL
             if tried.any():
                 split = self._refine(
                     y[tried], self._best_split(y[tried], path.points[tried, k, :k])

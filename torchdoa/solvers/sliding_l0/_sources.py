@@ -21,6 +21,7 @@ class Sources(NamedTuple):
     cost: Tensor  # (B,)
     snapshots: Tensor  # (B,), as the residual suggests
     variances: Tensor  # (B, K, axes), in radians of arc, for one snapshot
+    noise_gains: Tensor  # (B, K), the power that noise of power 1 adds to each row
 
 
 def from_path(manifold: Manifold, region: Region, y: Tensor, path: Path, sizes: Tensor) -> Sources:
@@ -34,7 +35,8 @@ def from_path(manifold: Manifold, region: Region, y: Tensor, path: Path, sizes: 
     with torch.no_grad():
         variances = _variances(manifold, region.axes, points, used, model)
     snapshots = path.records[everyone, sizes, SNAPSHOTS]
-    return Sources(sizes, points, model.rows, model.cost, snapshots, variances)
+    gains = model.inverse.diagonal(0, 1, 2).real
+    return Sources(sizes, points, model.rows, model.cost, snapshots, variances, gains)
 
 
 def _differentiable(

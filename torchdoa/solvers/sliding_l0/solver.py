@@ -38,9 +38,9 @@ class SlidingL0(Solver):
     needs the noise level. With ``num_sources``, only atoms that fail both are left out. With
     ``lam``, the count minimises the objective plus lam per source instead.
 
-    The estimate has ``noise_power`` and ``standard_errors``, and its angles are differentiable in
-    the data and the geometry. Layer k learns ``threshold`` and ``floor``, the two tests of the k-th
-    atom, from a loss on the spectrum.
+    The estimate has ``noise_power`` and ``standard_errors``, and ``powers`` is net of the noise.
+    Its angles are differentiable in the data and the geometry. Layer k learns ``threshold`` and
+    ``floor``, the two tests of the k-th atom, from a loss on the spectrum.
 
     Args:
         iterations: the most atoms.
@@ -194,14 +194,17 @@ class SlidingL0(Solver):
         found = torch.arange(width, device=count.device) < count[:, None]
         peaks = Peaks(found, grid.nearest(angles, elevations), angles, elevations)
         rows = sources.rows * energy.sqrt()[:, None, None]
-        fit = rows, squared_magnitude(rows).sum(2) / samples.weight
+        residual = sources.cost * energy
+        noise = residual / (samples.weight * left * unspent)
+        fitted = squared_magnitude(rows).sum(2) / samples.weight
+        # A source that was asked for may be no stronger than its noise. It keeps some power.
+        fit = rows, (fitted - noise[:, None] * sources.noise_gains).maximum(0.1 * fitted)
         errors = errors.nan_to_num(180.0).clamp(max=180)
         named = dict(zip(("standard_errors", "elevation_errors"), errors.unbind(2), strict=False))
-        residual = sources.cost * energy
         return replace(
             from_peaks(self.dictionary, samples, peaks, num_sources, fit=fit, **named),
             objective=(residual / 2 + (self.lam or 0.0) * count).to(real),
-            noise_power=(residual / (samples.weight * left * unspent)).to(real),
+            noise_power=noise.to(real),
         )
 
     def _surrogate(
