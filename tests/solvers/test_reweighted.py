@@ -66,7 +66,7 @@ def test_relaxed_and_original_objectives_share_their_global_minimum(seed):
 
 @pytest.mark.parametrize("backend", ["fused", "torch"])
 def test_group_mcp_escapes_a_critical_point(backend):
-    """With one unit atom, x = gamma (knee / gamma - y) / (1 - gamma) is stationary below the knee."""
+    """With one unit atom, x = (knee - gamma y) / (1 - gamma) is stationary below the knee."""
     model = td.MatrixDictionary(torch.ones(1, 1, dtype=torch.float64))
     solver = td.GroupMCP(model, lam=1.0, gamma=0.5, backend=backend)
     data, critical = torch.tensor([1.5 + 0j], dtype=torch.complex128), 0.5

@@ -1,6 +1,7 @@
 """The recommended estimator in one call."""
 
 from functools import lru_cache
+from typing import Any
 
 import torch
 
@@ -40,13 +41,14 @@ def estimate(
     >>> td.estimate(scene.data, td.ULA(8)).angles.round()
     tensor([10., 20.])
     """
+    heights: Any = elevations
     if elevations is not None and not isinstance(elevations, str):
         limit_size(elevations, "elevations", MAX_GRID_POINTS)
-        elevations = tuple(as_real(elevations, "elevations").flatten().tolist())
+        heights = tuple(as_real(elevations, "elevations").flatten().tolist())
     # The default grid depends on the geometry, which may have been moved or edited in place.
     state = check_array(array).state_dict().values()
     version = tuple((t.device, t.cpu().numpy().tobytes()) for t in state)
-    return _solver(array, version, elevations, false_alarm, dynamic_range_db)(data, num_sources)
+    return _solver(array, version, heights, false_alarm, dynamic_range_db)(data, num_sources)
 
 
 @lru_cache(maxsize=8)

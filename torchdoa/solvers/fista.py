@@ -76,6 +76,7 @@ def _newton(problem: Problem, lam: Tensor) -> Tensor:
         exact = Atoms(atoms.matrix.to(torch.complex128), atoms.gains)
         adjoint = descent.pad_operator(exact.operator.numpy(), exact.parts)[1]
         atoms.derived["newton"] = exact.matrix.T.contiguous().numpy(), adjoint
+    rows, adjoint = atoms.derived["newton"]
     targets = problem.target.mT.to(torch.complex128).resolve_conj().contiguous().numpy()
     batch, columns, _ = targets.shape
     lams, x = (
@@ -84,7 +85,7 @@ def _newton(problem: Problem, lam: Tensor) -> Tensor:
     )
 
     def solve(start: int, stop: int) -> None:
-        work = active_set.workspace(*atoms.derived["newton"], columns)
+        work = active_set.workspace(rows, adjoint, columns)
         active_set.active_set(start, stop, work, targets, lams, x)
 
     _runtime.run_batch(solve, batch, torch.get_num_threads())

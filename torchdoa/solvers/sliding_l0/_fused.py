@@ -17,19 +17,20 @@ def run(
 
     if "geometry" not in atoms.derived:
         (rates, mixing), region = search.manifold, search.region
-        mixing = (
-            torch.zeros(0, 0, dtype=torch.complex128, device="cpu") if mixing is None else mixing
-        )
-        arrays = (rates, mixing, region.bounds, region.starts)
         atoms.derived["geometry"] = plane_waves.Geometry(
-            *(np.array(tensor.detach().resolve_conj().numpy(), order="C") for tensor in arrays),
+            _array(rates),
+            np.zeros((0, 0), np.complex128) if mixing is None else _array(mixing),
+            _array(region.bounds),
+            _array(region.starts),
             descent.pad_operator(atoms.operator.numpy(), atoms.parts)[1],
             region.axes,
             region.sharpness,
         )
     rules = search.rules
     settings = greedy.Settings(
-        *(np.ascontiguousarray(table.detach().numpy()) for table in rules[:3]),
+        excess=_array(rules.excess),
+        caution=_array(rules.caution),
+        factors=_array(rules.factors),
         snapshots=rules.snapshots,
         floor=rules.floor,
         rounding=rules.rounding,
@@ -48,7 +49,7 @@ def run(
         most_gain=_count.MOST_GAIN,
     )
     size, depth = seeds.shape
-    inputs = (np.ascontiguousarray(t.resolve_conj().numpy()) for t in (y.mT, lam, ranks, seeds))
+    inputs = _array(y.mT), _array(lam), _array(ranks), _array(seeds)
     results = (
         np.zeros((size, depth, 2)),
         np.zeros((size, 4)),
@@ -70,6 +71,10 @@ def run(
     kept = np.s_[:, : chosen.max(initial=0)]
     cost, snapshots = records[:, _count.COST], records[:, _count.SNAPSHOTS]
     fields = chosen, points[kept], rows[kept], cost, snapshots, variances[kept], gains[kept]
-    return _sources.Sources(*map(torch.from_numpy, fields)), Progress(
-        *map(torch.from_numpy, progress)
-    )
+    sources = _sources.Sources(*map(torch.from_numpy, fields))
+    return sources, Progress(*map(torch.from_numpy, progress))
+
+
+def _array(tensor: Tensor) -> np.ndarray:
+    # Numba compiles anew for each memory layout.
+    return np.ascontiguousarray(tensor.numpy(force=True))

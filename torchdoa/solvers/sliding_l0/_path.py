@@ -59,7 +59,7 @@ class Search:
         return iterate(self._extend, path, depth, observe)
 
     def _extend(self, path: Path, k: int) -> tuple[Path, Tensor | None]:
-        """Go from k atoms to k + 1: add or split one, slide all, swap, and revisit the smaller fits."""
+        """Go from k atoms to k + 1: add or split one, slide all, swap, and revisit smaller fits."""
         y, depth, everyone = path.y, k + 1, torch.arange(len(path.y), device=path.y.device)
         added, _ = self._best_addition(y, path.points[:, k, :k], path.seeds[:, k])
         points = self._refine(y, added)

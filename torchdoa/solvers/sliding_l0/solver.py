@@ -143,12 +143,13 @@ class SlidingL0(Solver):
         columns = samples.nominal_snapshots
         identifiable = min(int(2 * sensors * columns / (2 * columns + region.axes)), sensors - 1)
         depth = min(self.iterations, identifiable, (num_sources or sensors) + 1)
-        tables = _count.thresholds(
+        excess, caution = _count.thresholds(
             sensors, snapshots, depth, region.axes, region.looks, self.false_alarm
         )
         precision = torch.finfo(samples.dtype).eps
         rules = _count.Rules(
-            *(torch.from_numpy(table).to(atoms.matrix.device) for table in tables),
+            excess=torch.from_numpy(excess).to(atoms.matrix.device),
+            caution=torch.from_numpy(caution).to(atoms.matrix.device),
             factors=self._factors(region.starts, depth),
             sensors=sensors,
             snapshots=columns,
