@@ -104,7 +104,7 @@ def alternating(
     decays: tuple[float, float],
 ) -> None:
     """ALICE-L0. ``schedule`` is ``(layers, 4)``: step, momentum, soft level, hard level."""
-    origin = np.zeros_like(w.y)
+    origin, empty = np.zeros_like(w.y), np.zeros_like(w.every.x)
     for sample in range(start, stop):
         begin(w, batch.y[sample], batch.x[sample])
         level, soft_tol, hard_tol = batch.levels[sample], tols[0], tols[1]
@@ -113,13 +113,15 @@ def alternating(
             step, before = layer[0], squared_distance(w.residual, origin)
             _reweight(w, column_norms, step, level * layer[2], 1.0)
             descend(w, Rule(step, layer[1], False, soft_tol, True), inner_limit)
+            proposed = soft_tol > batch.tol and squared_distance(w.every.x, empty) > 0
             _fill_shrinkage(w, level * layer[3] * math.sqrt(step), math.inf)
             forget_momentum(w)
             descend(w, Rule(step, 0.0, False, hard_tol, True), inner_limit)
             soft_tol, hard_tol = soft_tol * decays[0], hard_tol * decays[1]
             batch.iterations[sample] += 1
             after = squared_distance(w.residual, origin)
-            if batch.tol > 0 and abs(after - before) <= batch.tol * after:
+            undone = proposed and squared_distance(w.every.x, empty) == 0
+            if batch.tol > 0 and not undone and abs(after - before) <= batch.tol * after:
                 batch.converged[sample] = True
                 break
         finish(w, batch.x[sample])

@@ -108,11 +108,15 @@ class ALICE(GridSolver):
 
             start = majorised(atoms, state, step, soft, step.new_ones(()))
             x = descend(start, partial(move, shrink=soft_factor, momentum=momentum), tols[0])
+            proposed = x.flatten(1).any(1)
             start = Descent.start(x, state.y, hard * root(2 * state.lam * step))
             x = descend(start, partial(move, shrink=partial(hard_factor, learned=hard)), tols[1])
 
+            # A loose FISTA may leave nothing above the hard threshold, where a tighter one will.
+            undone = proposed & ~x.flatten(1).any(1) & (tols[0] > self.tol)
             result = state._replace(x=x)
-            return result, settled(misfit(state), misfit(result), self.tol)
+            done = settled(misfit(state), misfit(result), self.tol)
+            return result, None if done is None else done & ~undone
 
         start = Outer(x, problem.y, lam[:, None])
         state, progress = iterate(update, start, self.iterations, observe)
