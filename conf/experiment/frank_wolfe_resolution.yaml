@@ -11,7 +11,7 @@ study:
   solvers:
     SlidingFrankWolfe:
       kind: SlidingFrankWolfe
-      lam: [0.1, 0.2, 0.35, 0.5, 0.7, 1, 1.5, 2.5]
+      lam: [0.2, 0.35, 0.5, 0.7, 1, 1.5, 2.5, 3.5, 5, 7]
     FISTA:
       kind: FISTA
       lam: ${study.solvers.SlidingFrankWolfe.lam}
@@ -19,6 +19,6 @@ study:
     MUSIC: MUSIC
   parameter: separation
   values: [2, 3, 4, 5, 6, 8, 10, 12, 15, 20]
-  metrics: [resolved, rmse]
+  metrics: [rmse, resolved]
   trials: 300
   tuning_trials: 100

@@ -16,7 +16,7 @@ study:
       snapshot_exponent: 1
     CEL0:
       kind: CEL0
-      lam: [0.01, 0.03, 0.06, 0.1, 0.2, 0.3, 0.5, 0.8]
+      lam: [0.001, 0.003, 0.01, 0.03, 0.1, 0.3, 0.5, 0.8]
       snapshot_exponent: 1
     td.estimate: estimate
   parameter: snr_db

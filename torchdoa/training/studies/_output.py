@@ -6,6 +6,7 @@ from pathlib import Path
 
 import numpy as np
 import pandas as pd
+from matplotlib.artist import Artist
 from matplotlib.figure import Figure
 from torch import Tensor
 
@@ -28,7 +29,7 @@ def panel_grid(
     figure = Figure(figsize=(size[0] * columns + 1, size[1] * rows + 1), layout="constrained")
     axes = figure.subplots(rows, columns, sharey=True, squeeze=False)
     yield figure, axes
-    entries = {}
+    entries: dict[str, Artist] = {}
     for ax in axes.flat:
         handles, labels = ax.get_legend_handles_labels()
         entries |= dict(zip(labels, handles, strict=True))

@@ -61,7 +61,8 @@ class Paths(NoiselessStudy):
                 rows += self._summary(name, found, solvers[name].lam)
                 parts.append(path := _path(name, found))
                 shades = colours.to_rgba(path["power"].to_numpy())
-                ax.hlines(path["angle"], path["iteration"], path["until"], shades, lw=2)
+                spans = path["angle"], path["iteration"], path["until"]
+                ax.hlines(*spans, shades, lw=2, antialiased=False)
                 for angle in self._truth.tolist():
                     ax.axhline(angle, color="k", ls=":", lw=1, label="true angle")
                 end = (int(found.iterations) + 1) ** 1.05
