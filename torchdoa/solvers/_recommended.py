@@ -1,7 +1,6 @@
 """The recommended estimator in one call."""
 
 from functools import lru_cache
-from typing import Any
 
 import torch
 
@@ -41,8 +40,10 @@ def estimate(
     >>> td.estimate(scene.data, td.ULA(8)).angles.round()
     tensor([10., 20.])
     """
-    heights: Any = elevations
-    if elevations is not None and not isinstance(elevations, str):
+    heights: tuple[float, ...] | str | None
+    if elevations is None or isinstance(elevations, str):
+        heights = elevations
+    else:
         limit_size(elevations, "elevations", MAX_GRID_POINTS)
         heights = tuple(as_real(elevations, "elevations").flatten().tolist())
     # The default grid depends on the geometry, which may have been moved or edited in place.

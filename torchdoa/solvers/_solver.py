@@ -199,11 +199,8 @@ class GridSolver(Solver):
 
     # Scaling the data by c calls for c^degree times the lambda: 1 for a norm, 2 for a count.
     _lam_degree: ClassVar[int] = 2
-
-    @property
-    def _rematch(self) -> bool:
-        """Whether the centroid of a source's atoms is a poor guide to its direction."""
-        return False
+    # Whether, under the default lambda, the centroid of its atoms is a poor guide to a source.
+    _rematch: ClassVar[bool] = False
 
     def _penalty(self, problem: Problem, lam: Tensor) -> Penalty:
         """Return the penalty of the objective, for a lambda ``(B, 1)``."""
@@ -239,8 +236,9 @@ class GridSolver(Solver):
             x, progress = self._run_fused(problem, lam, x)
         else:
             x, progress = self._run_torch(problem, lam, x, record if trace else None)
+        rematch = self._rematch and self.lam is None
         return replace(
-            from_coefficients(self.dictionary, problem, x, num_sources, rematch=self._rematch),
+            from_coefficients(self.dictionary, problem, x, num_sources, rematch=rematch),
             objective=self._objective(problem, lam, x),
             iterations=progress.iterations,
             converged=progress.converged,

@@ -25,10 +25,7 @@ class IHT(ForwardBackward):
     """
 
     _coarse_tol = 4e-3
-
-    @property
-    def _rematch(self) -> bool:
-        return self.lam is None
+    _rematch = True
 
     def _penalty(self, problem: Problem, lam: Tensor) -> penalties.Penalty:
         return penalties.L0(lam)

@@ -44,7 +44,7 @@ class JLZA(GridSolver):
     that width become zero. ``objective`` is the l2,0 objective of the result.
 
     The support settles early, up to a few grid points from a source, and its atoms make up for
-    that by cancelling. ``angles`` and ``powers`` allow for this; ``spectrum`` shows X as it is.
+    that by cancelling. With the default lam, ``angles`` and ``powers`` allow for this.
 
     The default lam is a third of the first width times the detection level. Layers learn
     ``step``, ``threshold`` (on lam) and ``width``. The other arguments are those of ``Solver``.
@@ -52,6 +52,7 @@ class JLZA(GridSolver):
 
     _default_iterations = 2000
     _default_tol = _FINAL_WIDTH
+    _rematch = True
     _schedules = ("step", "threshold", "width")
     step: Schedule
     threshold: Schedule
@@ -76,10 +77,6 @@ class JLZA(GridSolver):
         self.rho = number(rho, "rho", most=1)
         self.eta = number(eta, "eta")
         self.gamma = number(gamma, "gamma", most=1)
-
-    @property
-    def _rematch(self) -> bool:
-        return True
 
     def _penalty(self, problem: Problem, lam: Tensor) -> penalties.Penalty:
         return penalties.L0(lam)
