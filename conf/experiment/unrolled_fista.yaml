@@ -7,7 +7,7 @@ data:
   grid: [-90, 90, 1]
 
 trainer:
-  max_epochs: 20
+  max_epochs: 30
 
 compare:
   fixed_16:

@@ -69,7 +69,9 @@ def accumulated(train, tmp_path_factory):
 
 @pytest.mark.parametrize("in_sweep", [False, True])
 def test_two_ranks_equal_one_with_twice_the_batch(in_sweep, accumulated, train_apart, tmp_path):
-    assert train_apart(SCRIPT, tmp_path / "run", *["-m"] * in_sweep, "trainer=ddp") == 0
+    # In a sweep the ranks are spawned, and a worker of joblib is the hardest place for that.
+    sweep = ["-m", "hydra/launcher=joblib", "hydra.launcher.n_jobs=2"] if in_sweep else []
+    assert train_apart(SCRIPT, tmp_path / "run", *sweep, "trainer=ddp") == 0
     folder = tmp_path / "run" / ("0" if in_sweep else "")
     assert_same_run(folder, accumulated, 1e-4)
     # An odd number of validation scenes shows that none is dropped or counted twice.

@@ -8,7 +8,7 @@ from torch import Tensor
 from torch.autograd.function import once_differentiable
 
 from torchdoa.dictionaries._problem import Problem
-from torchdoa.solvers._proximal import run_kernel
+from torchdoa.solvers._proximal import kernel_inputs, run_kernel
 
 
 class FusedLayers(torch.autograd.Function):
@@ -37,18 +37,17 @@ class FusedLayers(torch.autograd.Function):
     @staticmethod
     @once_differentiable
     def backward(ctx: Any, d_x: Tensor, *_: Tensor) -> tuple[Tensor | None, ...]:
-        from torchdoa.kernels import _runtime, descent, proximal, reverse
+        from torchdoa.kernels import _runtime, proximal, reverse
 
         problem, start, levels, depths, arguments = ctx.replay
-        atoms, (schedule, table, _restart) = problem.atoms, arguments
-        inputs = (t.contiguous().numpy() for t in (problem.y, start, levels.double()))
-        batch = proximal.Batch(*inputs, depths, np.zeros(len(start), bool), len(schedule), 0.0)
-        layout = atoms.parts, problem.y.shape[1], float(atoms.norms.max())
+        (y, new_workspace), (schedule, table, _restart) = kernel_inputs(problem), arguments
+        x, scales = start.contiguous().numpy(), levels.double().contiguous().numpy()
+        batch = proximal.Batch(y, x, scales, depths, np.zeros(len(x), bool), len(schedule), 0.0)
         incoming = d_x.contiguous().numpy()
         sums: dict[int, tuple[np.ndarray, np.ndarray]] = {}
 
         def walk(first: int, stop: int) -> None:
-            workspace = descent.workspace(*atoms.derived["padded"], *layout)
+            workspace = new_workspace()
             tape = reverse.tape(workspace, len(schedule))
             sums[first] = np.zeros_like(schedule), np.zeros_like(table)
             reverse.schedule_gradient(

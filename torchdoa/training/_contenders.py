@@ -112,7 +112,7 @@ def candidates(spec: Spec, scenes: Scenes, learned: Array | None = None) -> list
     for key in searched:
         if not spec[key]:
             raise ValueError(f"{key} is an empty list: give the values to choose from")
-    specs = [{**fixed, key: value} for key in searched for value in spec[key]]
+    specs: list[Spec] = [{**fixed, key: value} for key in searched for value in spec[key]]
     return [build(one, scenes, learned) for one in specs or [spec]]
 
 

@@ -13,7 +13,7 @@ import lightning
 from lightning.pytorch.callbacks import ModelCheckpoint
 from lightning.pytorch.plugins.io import TorchCheckpointIO
 from lightning.pytorch.utilities.exceptions import MisconfigurationException
-from torch import Tensor
+from torch import Tensor, nn
 
 from torchdoa._checks import integer, one_of
 from torchdoa.arrays import CalibratedArray
@@ -95,8 +95,9 @@ def train(config: Config, folder: Path, *, in_sweep: bool = False) -> float | No
     # Without gradients, a loaded solver takes the fused path.
     saved.save(solver.cpu().requires_grad_(False), folder / "solver.pt")
     plot_schedules(solver, folder / "schedules.png")
+    entrants: dict[str, list[nn.Module]] = {"untrained": [untrained], "trained": [solver]}
     rows = []
-    for name, options in {"untrained": [untrained], "trained": [solver], **rivals}.items():
+    for name, options in (entrants | rivals).items():
         chosen = best_of(options, scenes, data.validation, scenes.metrics[0])
         rows += measure(name, chosen, scenes, data.test, scenes.metrics)
     table = as_table(rows + bound_rows(data.test, scenes.metrics))
@@ -206,7 +207,9 @@ def _starting_point(config: Config, folder: Path, solver: Estimator, lead: bool)
         if start is not None:
             print(f"Resuming from {start}")
         if not continuing:
-            last.unlink(missing_ok=True)
+            # Under Slurm, Lightning would resume from one of its own checkpoints unasked.
+            for stale in [last, *folder.glob("hpc_ckpt_*.ckpt")]:
+                stale.unlink(missing_ok=True)
             # A best checkpoint without a last one is of a first epoch, or is what to resume from.
             best = last.with_name("best.ckpt")
             if start is None or start.resolve() != best.resolve():

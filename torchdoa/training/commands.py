@@ -4,6 +4,7 @@ Torch and Lightning load inside a job, so that ``--help`` and a mistyped key ans
 """
 
 import argparse
+import multiprocessing
 import os
 import sys
 from collections.abc import Callable
@@ -53,6 +54,9 @@ def gather() -> None:
 def _train_job(config: DictConfig) -> float | None:
     from torchdoa.training import _job
 
+    # The children of a joblib worker would inherit a start method that only joblib knows.
+    if multiprocessing.get_start_method(allow_none=True) == "loky":
+        multiprocessing.set_start_method("spawn", force=True)
     return _job.train(_plain(config), _folder(), in_sweep=_in_sweep())
 
 
