@@ -11,7 +11,7 @@ import torchdoa as td
 from benchmarks.common import SOUBIES, Row, best_time, reduced, soubies_scene, unit_atoms
 
 # The loops are slow, so they get only the first few problems of a batch.
-FEW = 4
+FEW = 8
 Stop = Callable[[np.ndarray, np.ndarray], bool]
 
 

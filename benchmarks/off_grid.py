@@ -1,6 +1,7 @@
 """Hung and Kaveh's off-grid problem, against cvxpy with Clarabel, and the off-grid accuracy."""
 
 import math
+from collections.abc import Callable
 from functools import partial
 
 import cvxpy as cp
@@ -29,40 +30,45 @@ def real_rows(hermitian: np.ndarray) -> np.ndarray:
     return (hermitian.real + hermitian.imag).reshape(*hermitian.shape[:-2], -1)
 
 
-def peer_problem(sensors: int) -> tuple[cp.Problem, cp.Parameter]:
-    """State the problem once with the data as a parameter, which spares cvxpy its compilation."""
+def peer(sensors: int, *, reduced: bool) -> Callable[..., float]:
+    """State the problem once with the data as a parameter, which spares cvxpy its compilation.
+
+    ``reduced`` also lends it our trick of keeping only a line's 2 M - 1 independent rows.
+    """
     lags = np.subtract.outer(np.arange(sensors), np.arange(sensors))
     radians = np.radians(GRID)[:, None, None]
     atoms = np.exp(1j * math.pi * lags * np.sin(radians)) / sensors
     a, b = real_rows(atoms).T, real_rows(1j * math.pi * lags * np.cos(radians) * atoms).T
     speeds = np.linalg.norm(b, axis=0)
-    s, p, y = cp.Variable(len(GRID)), cp.Variable(len(GRID)), cp.Parameter(sensors**2)
-    misfit = cp.sum_squares(y - a @ s - (b / speeds) @ p) / 2
+    basis = np.linalg.svd(a)[0][:, : 2 * sensors - 1].T if reduced else np.eye(sensors**2)
+    s, p, y = cp.Variable(len(GRID)), cp.Variable(len(GRID)), cp.Parameter(len(basis))
+    misfit = cp.sum_squares(y - (basis @ a) @ s - (basis @ b / speeds) @ p) / 2
     penalty = cp.sum(cp.norm(cp.vstack([s, p]), 2, axis=0))
     cones = [s >= 0, cp.abs(p) <= cp.multiply(speeds * math.radians(0.5), s)]
-    return cp.Problem(cp.Minimize(misfit + LAM * penalty), cones), y
+    problem = cp.Problem(cp.Minimize(misfit + LAM * penalty), cones)
+
+    def solve(target: np.ndarray, **options: float) -> float:
+        y.value = basis @ target
+        problem.solve(solver=cp.CLARABEL, **options)
+        return problem.objective.value + (target @ target - y.value @ y.value) / 2
+
+    return solve
 
 
 def run() -> list[Row]:
     array = td.ULA(8)
     data = td.simulate(array, SLIDES, snapshots=100, snr_db=0, batch=PROBLEMS, seed=0).data
     covariances = (data @ data.mH).numpy() / 100 - NOISE_POWER * np.eye(8)
-    problem, y = peer_problem(8)
+    targets, full = real_rows(covariances), peer(8, reduced=False)
+    optima = np.array([full(target) for target in targets])
 
-    def solve_with_peer(count: int, **options: float) -> np.ndarray:
-        values = []
-        for target in real_rows(covariances[:count]):
-            y.value = target
-            problem.solve(solver=cp.CLARABEL, **options)
-            values.append(problem.objective.value)
-        return np.array(values)
+    def time_peer(solve: Callable[..., float]) -> tuple[float, float]:
+        # The peer may stop at the same accuracy.
+        loose = {"tol_gap_rel": GAP, "tol_gap_abs": GAP, "tol_feas": 1e-4}
+        seconds, reached = best_time(lambda: [solve(y, **loose) for y in targets[:PEER_PROBLEMS]])
+        return seconds / PEER_PROBLEMS, np.abs(reached / optima[:PEER_PROBLEMS] - 1).max()
 
-    optima = solve_with_peer(PROBLEMS)
-    # The peer may stop at the same accuracy.
-    loose = {"tol_gap_rel": GAP, "tol_gap_abs": GAP, "tol_feas": 1e-4}
-    theirs, reached = best_time(partial(solve_with_peer, PEER_PROBLEMS, **loose))
-    peer_gap = np.abs(reached / optima[:PEER_PROBLEMS] - 1).max()
-
+    peers = {"cvxpy": time_peer(full), "cvxpy on 15 rows": time_peer(peer(8, reduced=True))}
     dictionary = td.CovarianceDictionary(array, GRID, noise_power=NOISE_POWER)
     rows = []
     for name, build, target in METHODS:
@@ -73,10 +79,10 @@ def run() -> list[Row]:
             if gap <= GAP:
                 break
         ours, _ = best_time(partial(solver, data))
-        work = f"Off-grid problem to 1 %: {name}, batch of {PROBLEMS}"
-        accuracy = f"worst gap {gap:.2%} in {iterations} iterations; {peer_gap:.2%}"
-        times = ours / PROBLEMS, theirs / PEER_PROBLEMS
-        rows.append(Row(work, "cvxpy with Clarabel", *times, target, accuracy))
+        for rival, (theirs, peer_gap) in peers.items():
+            accuracy = f"{gap:.2%}; {peer_gap:.2%} above the optimum"
+            times, aim = (ours / PROBLEMS, theirs), target if rival == "cvxpy" else None
+            rows.append(Row(f"Off-grid to 1 %, {name}", rival, *times, aim, accuracy))
     return rows
 
 

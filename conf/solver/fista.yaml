@@ -1,2 +1,2 @@
 kind: FISTA
-lam_ratio: 0.1 # set it to null to give lam
+lam_ratio: 0.1 # serves while lam is null

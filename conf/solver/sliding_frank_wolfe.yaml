@@ -4,4 +4,4 @@ solver:
   iterations: 4 # the most atoms
 
 optimizer:
-  probes: 1 # backpropagation reaches the last layer only
+  probes: 1 # on the fused kernel, many times faster than backpropagation

@@ -63,6 +63,14 @@ def test_both_paths_stop_at_the_same_place(kind, dtype, within):
         assert torch.equal(fused.iterations, plain.iterations)
 
 
+@pytest.mark.parametrize("array", [ARRAY, td.UCA(7)])
+def test_dropping_the_dependent_rows_of_a_covariance_changes_no_iterate(array):
+    # Unequal gains put part of the data outside the span of the atoms.
+    data = draw(array, batch=2) * torch.linspace(0.8, 1.2, array.sensors)[:, None]
+    fused, plain = (td.ALICE(array, iterations=5, backend=b)(data) for b in ("fused", "torch"))
+    torch.testing.assert_close(fused.spectrum, plain.spectrum, atol=1e-8, rtol=0)
+
+
 @each(ON_GRID)
 @pytest.mark.parametrize("snapshots", [2, 6])
 def test_gradcheck_in_the_data_and_the_geometry(kind, snapshots):

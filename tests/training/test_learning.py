@@ -110,5 +110,5 @@ def test_lam_ratio_is_a_share_of_the_lambda_that_empties_the_solution():
     data, array = SCENES.training_batch(0, 1, seed=0).data[0], SCENES.array
     solver = td.FISTA(array, lam_ratio=0.3, iterations=20, backend="torch")
     largest = (array.steering(solver.dictionary.grid).mH.cfloat() @ data).norm(dim=1).max() / 8**0.5
-    same = td.FISTA(array, lam=0.3 * float(largest), iterations=20, backend="torch")
+    same = td.FISTA(array, lam=0.3 * float(largest), lam_ratio=0.9, iterations=20, backend="torch")
     torch.testing.assert_close(solver(data).spectrum, same(data).spectrum)

@@ -155,7 +155,7 @@ def test_the_channel_experiment_lowers_the_tap_error(train, tmp_path):
         ("data.snr_db=[9,3]", "[least, most]"),
         ("monitor=accuracy", "monitor"),
         ("solver.learnable=false", "nothing to train"),
-        ("solver.lam=2", "lam_ratio"),
+        ("solver.lam_ratio=2", "lam_ratio"),
         ("trainer.accelerator=gpuu", "gpuu"),
         ("trainer.devices=0", "devices"),
         ("trainer.max_epochs=many", "max_epochs"),

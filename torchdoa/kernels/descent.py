@@ -155,7 +155,8 @@ def descend(w: Workspace, rule: Rule, limit: int) -> tuple[int, bool]:
         gathered = 3 * width <= 2 * stride
         if gathered:
             _gather(w, count, width)
-            rows, budget = w.working, 2 * _HORIZON
+            # A review costs a full gradient, so a small working set goes longer without one.
+            rows, budget = w.working, max(2 * _HORIZON, 8 * stride // max(width, 1))
         else:
             rows, budget, width, slack = w.every, _HORIZON // 2, stride, math.inf
         for _ in range(min(budget, limit - done)):

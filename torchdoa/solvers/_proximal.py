@@ -1,11 +1,12 @@
 """The proximal-gradient step on both back ends."""
 
 from collections.abc import Callable
+from functools import partial
 from typing import Any, NamedTuple
 
 import numpy as np
 import torch
-from torch import Tensor
+from torch import Tensor, nn
 
 from torchdoa.dictionaries._problem import Atoms, Problem, row_norms
 from torchdoa.solvers._loop import Progress
@@ -90,24 +91,52 @@ def to_numpy(*columns: Tensor) -> np.ndarray:
     return torch.stack(torch.broadcast_tensors(*columns), dim=1).detach().double().numpy()
 
 
+def _row_basis(atoms: Atoms) -> Tensor | None:
+    """Return an orthonormal basis ``(D, rank)`` for the atoms, if that saves work.
+
+    A covariance repeats itself: of its M^2 rows, a uniform line has 2 M - 1 independent ones.
+    """
+    size, rows = atoms.operator.shape
+    if atoms.parts == 2 or size * rows * min(size, rows) > 1e10:
+        return None
+    _, values, vectors = torch.linalg.svd(atoms.operator.double(), full_matrices=False)
+    kept = values > values[0] * max(1e-10, 2 * torch.finfo(atoms.operator.dtype).eps)
+    return vectors[kept].T.to(atoms.operator.dtype) if kept.sum() < rows - 1 else None
+
+
+def kernel_inputs(problem: Problem) -> tuple[np.ndarray, Callable[[], Any]]:
+    """Return the targets in the form that kernels take, and what allocates a thread's workspace."""
+    from torchdoa.kernels import descent
+
+    atoms, y = problem.atoms, problem.y
+    if "padded" not in atoms.derived:
+        basis = _row_basis(atoms)
+        rows = (
+            atoms.operator if basis is None else nn.functional.pad(atoms.operator @ basis, (0, 1))
+        )
+        atoms.derived["padded"] = basis, descent.pad_operator(rows.numpy(), atoms.parts)
+    basis, (operator, adjoint) = atoms.derived["padded"]
+    if basis is not None:
+        # A last row holds what no X can fit, so that every misfit keeps its value.
+        inside = y @ basis
+        y = torch.cat([inside, (y - inside @ basis.T).norm(dim=2, keepdim=True)], dim=2)
+    layout = atoms.parts, y.shape[1], float(atoms.norms.max())
+    return y.contiguous().numpy(), partial(descent.workspace, operator, adjoint, *layout)
+
+
 def run_kernel(
     name: str, problem: Problem, x: Tensor, levels: Tensor, limit: int, tol: float, *arguments: Any
 ) -> tuple[Tensor, Progress]:
     """Run a kernel of ``kernels.proximal`` from ``x``, which it overwrites."""
-    from torchdoa.kernels import _runtime, descent, proximal
+    from torchdoa.kernels import _runtime, proximal
 
-    atoms, size, x = problem.atoms, len(x), x.contiguous()
-    if "padded" not in atoms.derived:
-        atoms.derived["padded"] = descent.pad_operator(atoms.operator.numpy(), atoms.parts)
-    operator, adjoint = atoms.derived["padded"]
-    layout = atoms.parts, problem.y.shape[1], float(atoms.norms.max())
+    (y, workspace), size, x = kernel_inputs(problem), len(x), x.contiguous()
     results = np.zeros(size, np.int64), np.zeros(size, bool)
-    inputs = problem.y.numpy(), x.numpy(), levels.double().contiguous().numpy()
+    inputs = y, x.numpy(), levels.double().contiguous().numpy()
     batch = proximal.Batch(*inputs, *results, limit, tol)
 
     def solve(start: int, stop: int) -> None:
-        workspace = descent.workspace(operator, adjoint, *layout)
-        getattr(proximal, name)(start, stop, workspace, batch, *arguments)
+        getattr(proximal, name)(start, stop, workspace(), batch, *arguments)
 
     _runtime.run_batch(solve, size, torch.get_num_threads())
     return x, Progress(*map(torch.from_numpy, results))

@@ -22,8 +22,9 @@ class ISTA(ForwardBackward):
     function above its corner: more than 1 makes it a firm threshold, which shrinks less.
 
     Args:
-        lam_ratio: instead of ``lam``, its share of max_n |a_n^H Y|, from which X = 0. Layers train
-            better on this than on the default, whose noise estimate is rough with few snapshots.
+        lam_ratio: where ``lam`` is None, lambda as a share of max_n |a_n^H Y|, from which X = 0.
+            Layers train better on this than on the default, whose noise estimate is rough with few
+            snapshots.
 
     The other arguments are those of ``Solver``.
     """
@@ -47,8 +48,6 @@ class ISTA(ForwardBackward):
         super().__init__(
             model, lam=lam, iterations=iterations, tol=tol, learnable=learnable, backend=backend
         )
-        if lam is not None and lam_ratio is not None:
-            raise ValueError("lam and lam_ratio both set lambda: leave one of them at None")
         self.lam_ratio = None if lam_ratio is None else number(lam_ratio, "lam_ratio", most=1)
 
     def _penalty(self, problem: Problem, lam: Tensor) -> penalties.Penalty:
