@@ -108,3 +108,8 @@ def test_degenerate_scenes(bound):
     assert bound(array, [10], elevations=[20], snapshots=10, snr_db=10).isinf().all()
     with pytest.raises(ValueError, match="1 to 7 sources"):
         bound(array, range(8), snapshots=10, snr_db=10)
+
+
+def test_endfire_cannot_be_identified():
+    bound = td.metrics.deterministic_crb(td.ULA(8), [0.0, 90.0], snapshots=10, snr_db=10)
+    assert bound.isinf().tolist() == [False, True]

@@ -57,6 +57,13 @@ class TestThroughSolvers:
         assert td.metrics.matched_errors(found.angles, [359.8], circular=True).abs() < 0.3
 
 
+@pytest.mark.parametrize("kind", [td.Bartlett, td.MUSIC, td.IHT, td.JLZA])
+def test_a_lobe_that_spills_over_endfire_is_one_source(kind):
+    settings = {"snapshots": 100, "snr_db": 25, "batch": 30, "fluctuating": True}
+    scene = td.simulate(td.ULA(10), [-10, 80], seed=0, **settings)
+    assert (kind(td.ULA(10))(scene.data, 2).angles - scene.angles).abs().max() < 1
+
+
 @pytest.mark.parametrize("kind", [td.FISTA, td.CEL0, td.GroupMCP, td.SlidingL0])
 def test_one_source_when_three_are_asked_for(kind):
     scene = td.simulate(td.ULA(8), [12], snapshots=40, snr_db=30, seed=0)

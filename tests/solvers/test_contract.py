@@ -151,6 +151,17 @@ class TestEverySolver:
             assert found.count[sample] == expected.count
             torch.testing.assert_close(found.powers[sample, : expected.count], expected.powers)
 
+    def test_a_narrow_grid(self, kind):
+        model = type(kind(ARRAY).dictionary)(td.ULA(10), np.arange(0, 40.1, 0.5))
+        found = kind(model)(draw(td.ULA(10), [10, 30], batch=8), 2)
+        assert (found.angles - torch.tensor([10, 30])).abs().max() < 1
+
+    def test_a_hard_sample_in_single_precision_ignores_its_batch(self, kind):
+        data = draw(angles=[-20, 13, 25], snapshots=20, snr_db=5, batch=6, dtype=torch.complex64)
+        solver = kind(ARRAY)
+        alone = torch.stack([solver(sample, 3).angles for sample in data])
+        torch.testing.assert_close(alone, solver(data, 3).angles, atol=0.02, rtol=0, equal_nan=True)
+
     def test_zero_tolerance_runs_exactly_the_iterations(self, kind):
         assert short(kind)(draw(batch=2)).iterations.tolist() == [4, 4]
 
@@ -203,6 +214,17 @@ def test_spectrum_is_exactly_zero_off_the_support(kind):
     far = (found.grid[:, None] - torch.tensor(ANGLES)).abs().amin(1) > 8
     assert not found.spectrum[far].any()
     assert found.spectrum.any()
+
+
+@each([td.FISTA, td.SlidingFrankWolfe, td.SlidingL0, td.MUSIC])
+def test_reusing_the_buffer_never_corrupts_the_coefficients(kind):
+    small, large = draw().numpy(), draw(snapshots=10_000).numpy()
+    expected, kept, lost = (kind(ARRAY)(data) for data in (small.copy(), small, large))
+    assert kind(ARRAY)(large).coefficients.shape[1] == 10_000
+    small[:], large[:] = draw(seed=1), draw(snapshots=10_000, seed=1)
+    torch.testing.assert_close(kept.coefficients, expected.coefficients)
+    with pytest.raises(ValueError, match="overwritten"):
+        print(lost.coefficients)
 
 
 def test_chunks_join_up(monkeypatch):

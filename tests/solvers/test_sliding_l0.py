@@ -87,6 +87,25 @@ def test_powers_and_noise_power_are_unbiased(snr_db, snapshots):
     assert found.noise_power.mean() == pytest.approx(10 ** (-snr_db / 10), rel=0.03)
 
 
+def test_standard_errors_hold_far_below_the_noise():
+    found = td.estimate(draw(snapshots=2000, snr_db=-15, batch=300), ARRAY, 2)
+    assert share((found.angles - torch.tensor(ANGLES)).abs() < 1.96 * found.standard_errors) >= 0.9
+
+
+@pytest.mark.parametrize(("sensors", "sources"), [(8, 7), (12, 10), (16, 14)])
+def test_nearly_as_many_equal_sources_as_sensors(sensors, sources):
+    array, angles = td.ULA(sensors), np.degrees(np.arcsin(np.linspace(-0.77, 0.77, sources)))
+    data = draw(array, angles, snapshots=50, snr_db=20, batch=10)
+    assert td.estimate(data, array).count.tolist() == [sources] * 10
+    assert td.SlidingL0(array, backend="torch")(data[0]).count == sources
+
+
+@pytest.mark.parametrize("snapshots", [2, 3, 8])
+def test_a_noise_covariance_of_few_unknown_snapshots(snapshots):
+    noise = draw(angles=[], snapshots=snapshots, batch=300)
+    assert share(td.estimate(td.Covariance(noise @ noise.mH), ARRAY).count == 0) >= 0.98
+
+
 def test_a_dozen_equal_sources_in_one_snapshot():
     array = td.ULA(64)
     data = draw(array, range(-55, 56, 10), snapshots=1, snr_db=20, batch=20)

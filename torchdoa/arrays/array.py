@@ -33,7 +33,7 @@ class Array(nn.Module):
 
     def __init__(self, positions: Values, wavelength: float = 1.0) -> None:
         super().__init__()
-        self.wavelength = number(wavelength, "wavelength")
+        self._wavelength = number(wavelength, "wavelength")
         limit_size(positions, "positions", 3 * MAX_SENSORS)
         checked = as_real(positions, "positions")
         if checked.ndim != 1 and (checked.ndim != 2 or checked.shape[1] not in (2, 3)):
@@ -49,6 +49,11 @@ class Array(nn.Module):
             self.register_buffer("positions", positions)
         else:
             self.register_buffer("positions", checked.clone())
+
+    @property
+    def wavelength(self) -> float:
+        """In the unit of the positions. It is fixed at construction, and not in ``state_dict``."""
+        return self._wavelength
 
     @property
     def sensors(self) -> int:

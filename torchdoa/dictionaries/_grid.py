@@ -25,6 +25,7 @@ class Grid(nn.Module):
         twins: ``(N,)``, the first point with the same direction. Only those points have edges.
         edges: ``(2, E)``, each pair of neighbours in both orders.
         lines: ``(axes, 2, N)``, the point before and after along each axis; itself at an end.
+        join_ends: whether the two ends of a line respond like neighbours.
         start: the azimuth at which reported angles begin, on a grid that wraps; else None.
     """
 
@@ -44,7 +45,7 @@ class Grid(nn.Module):
         facing: list[float] | None = None,
     ) -> None:
         super().__init__()
-        self.angular, self.facing = angular, facing
+        self.angular, self.facing, self.join_ends = angular, facing, join_ends
         azimuths = angles.detach().cpu().numpy()
         heights = np.zeros(1) if elevations is None else elevations.detach().cpu().numpy()
         self.axes = azimuths, None if elevations is None else heights
@@ -64,7 +65,10 @@ class Grid(nn.Module):
             lines.append([twins[side] for side in upward])
             pairs += [(twins, twins[upward[1]][:, side]) for side in (*across, same_azimuth)]
         if join_ends:
-            pairs.append((twins[:, azimuths.argmin()], twins[:, last]))
+            # The two ends may be the very same atom, so each also meets the other's neighbour.
+            first = azimuths.argmin()
+            ends = (first, last), (across[1, first], last), (first, across[0, last])
+            pairs += [(twins[:, one], twins[:, other]) for one, other in ends]
         edges = np.concatenate([np.reshape(pair, (2, -1)) for pair in pairs], axis=1)
 
         flat_angles = angles.repeat(len(heights))
@@ -119,8 +123,10 @@ def check_axis(values: Values, name: str, device: torch.device) -> Tensor:
     """Return one axis of a grid as a double-precision tensor of its own."""
     limit_size(values, name, MAX_GRID_POINTS)
     axis = as_real(values, name, device=device)
-    if axis.ndim != 1:
-        raise ValueError(f"{name} must be a flat sequence of values, not shape {tuple(axis.shape)}")
+    if axis.ndim != 1 or not len(axis):
+        raise ValueError(
+            f"{name} must be a flat sequence of at least one value, not shape {tuple(axis.shape)}"
+        )
     return axis.detach().clone()
 
 

@@ -11,6 +11,8 @@ from torchdoa._checks import Values, as_tensor, complex_dtype, integer
 
 # Long captures are converted to double precision this many numbers at a time.
 _BLOCK = 2**17
+# An estimate keeps a copy of data up to this size, for its coefficients.
+_COPIED = 2**16
 
 
 class Covariance:
@@ -55,6 +57,7 @@ class Samples:
     snapshots: int | None
     is_covariance: bool
     dtype: torch.dtype  # the complex type of results
+    checksum: Tensor | None = None  # the energy that the values had, if they are the caller's
 
     def __len__(self) -> int:
         return len(self.values)
@@ -63,6 +66,12 @@ class Samples:
         if len(self) <= size:
             return [self]
         return [replace(self, values=part) for part in self.values.split(size)]
+
+    def for_later(self) -> "Samples":
+        """Return what ``basis`` will need, without all that was derived from it."""
+        if self.values.numel() <= _COPIED:
+            return replace(self, values=self.values.clone())
+        return replace(self, checksum=self.energy.detach())
 
     def of_sensors(self, rows: slice, kept: list[int]) -> "Samples":
         values = self.values[rows, kept]
@@ -142,6 +151,11 @@ class Samples:
         """V^H, ``(B, M, L)``, with Y = F V^H, or None where F has the columns of the input."""
         if self.is_covariance or not self.is_reduced:
             return None
+        if self.checksum is not None and not self.energy.allclose(self.checksum, 1e-10, 0):
+            raise ValueError(
+                "the data was overwritten after the estimate, and was too large to copy: read "
+                "coefficients before you reuse its memory"
+            )
         data = self.values.to(torch.complex128)
         # The polar factor has orthonormal rows however ill-conditioned F is.
         left, _, right = torch.linalg.svd((self.factor.mH @ data).detach(), full_matrices=False)

@@ -60,6 +60,10 @@ class SpatialDictionary(Dictionary):
         vars(twin).pop("max_sources", None)
         return twin
 
+    def _describe(self, index: Tensor) -> str:
+        height = "" if self.elevations is None else f", elevation {self.elevations[index]:g}"
+        return f"azimuth {self.grid[index]:g}{height}"
+
     @torch.no_grad()
     def _warn_if_ambiguous(self) -> None:
         """Warn if a probe direction matches a distant one, with a worse match in between."""
@@ -79,11 +83,11 @@ class SpatialDictionary(Dictionary):
         alias = (match > 0.998) & (match >= best_neighbour) & (distance > 15) & inside
         if alias.any():
             probe, point = alias.nonzero()[0]
+            pair = [self._describe(index) for index in (probes[probe], point)]
             warnings.warn(
-                f"the array is ambiguous on this grid: it responds alike at azimuths "
-                f"{self.grid[probes[probe]]:g} and {self.grid[point]:g} (a grating lobe or a "
-                "mirror image), so a source may be reported at either. Narrow the grid, or space "
-                "the sensors at most half a wavelength apart",
+                f"the array is ambiguous on this grid: it responds alike at {pair[0]} and at "
+                f"{pair[1]} (a grating lobe or a mirror image), so a source may be reported at "
+                "either. Narrow the grid, or space the sensors at most half a wavelength apart",
                 stacklevel=2,
             )
 

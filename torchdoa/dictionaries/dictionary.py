@@ -55,8 +55,8 @@ class Dictionary(nn.Module):
     def _check(self, data: Data) -> tuple[Samples, torch.Size]:
         return check_data(data, self.sensors)
 
-    def _problem(self, samples: Samples) -> Problem:
-        atoms = self._atoms(samples.dtype, samples.values.device)
+    def _problem(self, samples: Samples, dtype: torch.dtype | None = None) -> Problem:
+        atoms = self._atoms(dtype or samples.dtype, samples.values.device)
         observed = self._observed(samples)
         energy = squared_magnitude(observed).sum((1, 2))
         scale = torch.where(energy > 0, energy, 1).sqrt()
@@ -90,7 +90,7 @@ class Dictionary(nn.Module):
         x, basis = coefficients.to(torch.complex128), self._basis(problem.samples)
         x = x if basis is None else x @ basis.mH
         x = x * (problem.atoms.gains[:, None] / problem.scale[:, None, None])
-        return problem.atoms.pack(x.to(problem.samples.dtype))
+        return problem.atoms.pack(x).to(problem.y.dtype)
 
     def _noise_correlation(self, samples: Samples) -> Tensor:
         """Return the |a^H Y| ``(B,)`` that noise alone seldom reaches with any unit column a."""
@@ -117,7 +117,7 @@ class Dictionary(nn.Module):
             return self._build(dtype)
         # Tensors made in inference mode cannot take part in autograd later, so it has its own slot.
         slot = dtype, device, torch.is_inference_mode_enabled()
-        version = [t.detach().cpu().numpy().tobytes() for t in self._state()]
+        version = [t.detach().double().cpu().numpy().tobytes() for t in self._state()]
         cached = self._cache.get(slot)
         if cached is None or cached[0] != version:
             cached = self._cache[slot] = version, self._build(dtype)

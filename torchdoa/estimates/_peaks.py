@@ -70,8 +70,8 @@ def rematched(peaks: Peaks, problem: Problem, x: Tensor, grid: Grid) -> Peaks:
     """
     if not peaks.found.any():
         return peaks
-    atoms, points = problem.atoms, unit_vectors(grid.angles, grid.elevations)
-    closeness = points[peaks.point] @ points.T
+    atoms = problem.atoms
+    closeness = (atoms.matrix.mH[peaks.point] @ atoms.matrix).detach().abs()
     owner = closeness.masked_fill(~peaks.found[..., None], -2).argmax(1, keepdim=True)
     rests = (atoms.residual(x * (owner != k), problem.y) for k in range(peaks.found.shape[1]))
     matches = torch.stack([atoms.correlate(rest).square().sum(1) for rest in rests], dim=1)

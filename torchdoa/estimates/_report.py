@@ -34,7 +34,7 @@ def from_coefficients(
     sample, atom = x.detach().abs().amax(1).nonzero(as_tuple=True)
     units = (problem.scale[sample] / problem.atoms.gains[atom]).to(x.dtype)
     rows = problem.atoms.unpack(x[sample, :, atom].T) * units[:, None]
-    builder = partial(_coefficients, dictionary, replace(problem.samples), sample, atom, rows)
+    builder = partial(_coefficients, dictionary, problem.samples.for_later(), sample, atom, rows)
     return replace(estimate, _build_coefficients=builder)
 
 
@@ -84,8 +84,7 @@ def from_peaks(
         spectrum=spectrum.to(real),
         grid=grid.angles.to(real, copy=True),
         grid_elevations=None if grid.elevations is None else grid.elevations.to(real, copy=True),
-        # A fresh copy of the samples lets go of what was derived from them.
-        _build_coefficients=partial(_coefficients, dictionary, replace(samples), *support),
+        _build_coefficients=partial(_coefficients, dictionary, samples.for_later(), *support),
         **fields,
     )
 

@@ -111,9 +111,6 @@ def _describe_dictionary(dictionary: Dictionary) -> Record:
     if isinstance(dictionary, CovarianceDictionary):
         settings["noise_power"] = dictionary.noise_power
     azimuths, elevations = (None if axis is None else torch.tensor(axis) for axis in points.axes)
-    # Whether the ends are neighbours depends on the response, which training may have changed.
-    ends = points.twins[torch.stack([points.angles.argmin(), points.angles.argmax()])]
-    joined = elevations is None and bool((ends == points.edges.T).all(1).any())
     return {
         "kind": _kind(dictionary),
         "settings": settings,
@@ -121,7 +118,8 @@ def _describe_dictionary(dictionary: Dictionary) -> Record:
         "grid": {
             "angles": azimuths,
             "elevations": elevations,
-            "join_ends": joined,
+            # This depends on the response, which training may have changed since.
+            "join_ends": points.join_ends,
             "facing": points.facing,
         },
     }

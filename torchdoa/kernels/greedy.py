@@ -23,7 +23,7 @@ from torchdoa.kernels.plane_waves import (
 class Batch(NamedTuple):
     y: np.ndarray  # (B, C, M)
     lam: np.ndarray  # (B,), negative for none
-    ranks: np.ndarray  # (B,), a lower bound on the snapshots
+    hints: np.ndarray  # (B, 2): a lower bound on the snapshots, and the least depth
     seeds: np.ndarray  # (B, K)
     points: np.ndarray  # (B, K, 2), a result like those that follow
     records: np.ndarray  # (B, 4): cost, weakest, strongest, apparent snapshots
@@ -40,6 +40,7 @@ class Settings(NamedTuple):
     caution: np.ndarray
     factors: np.ndarray
     snapshots: int
+    terms: int
     floor: float
     rounding: float
     wanted: int
@@ -105,14 +106,13 @@ def workspace(g: Geometry, columns: int, sensors: int, depth: int) -> Work:
 def sliding_l0(start: int, stop: int, w: Work, batch: Batch, g: Geometry, s: Settings) -> None:
     for sample in range(start, stop):
         y, chosen = batch.y[sample], np.intp(0)
+        rank, least = batch.hints[sample, 0], batch.hints[sample, 1]
         w.records[0, 0] = evaluate(g, y, w.fit, np.intp(0), 0.0, s.merged)
         for k in range(batch.seeds.shape[1]):
             _extend(g, s, y, w, k, batch.seeds[sample, k])
-            chosen = _select(
-                s, w.records, batch.lam[sample], batch.ranks[sample], y.shape[1], k + 1
-            )
+            chosen = _select(s, w.records, batch.lam[sample], rank, y.shape[1], k + 1)
             batch.iterations[sample] = k + 1
-            if s.tol > 0 and _finished(s, w.records, chosen, y.shape[1], k + 1):
+            if s.tol > 0 and _finished(s, w.records, chosen, least, y.shape[1], k + 1):
                 batch.converged[sample] = True
                 break
         batch.chosen[sample] = chosen
@@ -121,7 +121,7 @@ def sliding_l0(start: int, stop: int, w: Work, batch: Batch, g: Geometry, s: Set
             batch.records[sample, field] = w.records[chosen, field]
         _copy(w.fit.points, w.points[chosen], chosen)
         cost = evaluate(g, y, w.fit, chosen, 0.0, s.merged)
-        variances(g, w.fit, chosen, w.slopes, cost, batch.variances[sample])
+        variances(g, w.fit, chosen, w.slopes, cost, s.terms, batch.variances[sample])
         for k in range(chosen):
             batch.noise_gains[sample, k] = w.fit.inverse[k, k].real
             for c in range(len(y)):
@@ -306,7 +306,8 @@ def _select(
         if not gain > s.rounding or 0 < s.wanted < k:
             continue
         excess = gain / records[k - 1, 0] - 1 / (sensors - k + 1)
-        rung = min(2 * math.log2(max(records[k, 3] * s.caution[k], rank)), s.excess.shape[2] - 1)
+        apparent = max(records[k, 3] * s.caution[k], rank) if rank >= sensors else rank
+        rung = min(2 * math.log2(apparent), s.excess.shape[2] - 1)
         late = int(count < k - 1)
         significance = excess / s.excess[late, k, int(rung + 1e-9)]
         if lam >= 0:
@@ -325,14 +326,16 @@ def _select(
 
 
 @routine
-def _finished(s: Settings, records: np.ndarray, count: int, sensors: int, depth: int) -> bool:
+def _finished(
+    s: Settings, records: np.ndarray, count: int, least: float, sensors: int, depth: int
+) -> bool:
     if not s.rounding < records[depth, 0] < math.inf:
         return True
     if s.wanted:
         return depth > s.wanted
     taken = _prominence(records[depth - 1, 0], records[depth, 0], sensors - depth + 1)
     patient = taken >= s.hopeful and (depth - count < s.patience or taken >= math.log(sensors))
-    return count < depth and not patient
+    return count < depth and depth >= least and not patient
 
 
 @routine

@@ -167,8 +167,10 @@ def novelty(s: Slopes, p: int, r: int, size: int) -> complex:
 
 
 @routine
-def variances(g: Geometry, fit: Fit, size: int, s: Slopes, cost: float, out: np.ndarray) -> None:
-    """Fill ``out`` ``(K, axes)`` with the diagonal of (F - E)^-1 F (F - E)^-1, to three terms."""
+def variances(
+    g: Geometry, fit: Fit, size: int, s: Slopes, cost: float, terms: int, out: np.ndarray
+) -> None:
+    """Fill ``out`` ``(K, axes)`` with the diagonal of (F - E)^-1 F (F - E)^-1, as a series."""
     differentiate(g, fit, size, s)
     (columns, sensors), axes = fit.residual.shape, g.axes
     count, noise = size * axes, cost / (sensors - size)
@@ -182,7 +184,7 @@ def variances(g: Geometry, fit: Fit, size: int, s: Slopes, cost: float, out: np.
     for p in range(count):
         for r in range(count):
             series[r] = 0.0
-        for _ in range(3):
+        for _ in range(terms):
             for r in range(count):
                 term[r] = 1.0 if r == p else 0.0
                 for n in range(count):

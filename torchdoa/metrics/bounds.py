@@ -169,7 +169,9 @@ def _angle_variances(model: _Model, weights: Tensor) -> Tensor:
     axes = model.slopes.shape[-1] // model.steering.shape[-1]
     fisher = (unexplained.mH @ unexplained * weights.mT.tile(axes, axes)).real
     coincident = strengths[..., -1:] <= 1e-12 * strengths[..., :1]
-    variances = _inverse_diagonal(fisher).masked_fill(coincident, math.inf)
+    # At endfire the response stands still, and its slope is rounding error.
+    still = model.slopes.abs().amax(-2) < 1e-13 * model.steering.abs().amax((-2, -1))[..., None]
+    variances = _inverse_diagonal(fisher).masked_fill(coincident | still, math.inf)
     return _scaled(variances, model.noise_power / (2 * model.snapshots))
 
 

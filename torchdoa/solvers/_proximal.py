@@ -101,7 +101,7 @@ def _row_basis(atoms: Atoms) -> Tensor | None:
         return None
     _, values, vectors = torch.linalg.svd(atoms.operator.double(), full_matrices=False)
     kept = values > values[0] * max(1e-10, 2 * torch.finfo(atoms.operator.dtype).eps)
-    return vectors[kept].T.to(atoms.operator.dtype) if kept.sum() < rows - 1 else None
+    return vectors[kept].T if kept.sum() < rows - 1 else None
 
 
 def kernel_inputs(problem: Problem) -> tuple[np.ndarray, Callable[[], Any]]:
@@ -110,16 +110,16 @@ def kernel_inputs(problem: Problem) -> tuple[np.ndarray, Callable[[], Any]]:
 
     atoms, y = problem.atoms, problem.y
     if "padded" not in atoms.derived:
-        basis = _row_basis(atoms)
-        rows = (
-            atoms.operator if basis is None else nn.functional.pad(atoms.operator @ basis, (0, 1))
-        )
+        basis, rows = _row_basis(atoms), atoms.operator
+        if basis is not None:
+            rows = nn.functional.pad(rows.double() @ basis, (0, 1)).to(rows.dtype)
         atoms.derived["padded"] = basis, descent.pad_operator(rows.numpy(), atoms.parts)
     basis, (operator, adjoint) = atoms.derived["padded"]
     if basis is not None:
         # A last row holds what no X can fit, so that every misfit keeps its value.
-        inside = y @ basis
-        y = torch.cat([inside, (y - inside @ basis.T).norm(dim=2, keepdim=True)], dim=2)
+        inside = y.double() @ basis
+        outside = (y - inside @ basis.T).norm(dim=2, keepdim=True)
+        y = torch.cat([inside, outside], dim=2).to(y.dtype)
     layout = atoms.parts, y.shape[1], float(atoms.norms.max())
     return y.contiguous().numpy(), partial(descent.workspace, operator, adjoint, *layout)
 

@@ -13,6 +13,8 @@ from torchdoa.dictionaries._spatial import check_array
 from torchdoa.estimates import Estimate
 from torchdoa.solvers.sliding_l0.solver import DYNAMIC_RANGE_DB, FALSE_ALARM, SlidingL0
 
+_Heights = tuple[float, ...] | str | None  # elevations as a key
+
 
 def estimate(
     data: Data,
@@ -40,7 +42,7 @@ def estimate(
     >>> td.estimate(scene.data, td.ULA(8)).angles.round()
     tensor([10., 20.])
     """
-    heights: tuple[float, ...] | str | None
+    heights: _Heights
     if elevations is None or isinstance(elevations, str):
         heights = elevations
     else:
@@ -48,7 +50,7 @@ def estimate(
         heights = tuple(as_real(elevations, "elevations").flatten().tolist())
     # The default grid depends on the geometry, which may have been moved or edited in place.
     state = check_array(array).state_dict().values()
-    version = tuple((t.device, t.cpu().numpy().tobytes()) for t in state)
+    version = tuple((t.device, t.double().cpu().numpy().tobytes()) for t in state)
     return _solver(array, version, heights, false_alarm, dynamic_range_db)(data, num_sources)
 
 
@@ -56,7 +58,7 @@ def estimate(
 def _solver(
     array: Array,
     version: tuple,
-    elevations: Elevations,
+    elevations: _Heights,
     false_alarm: float,
     dynamic_range_db: float,
 ) -> SlidingL0:
@@ -65,7 +67,7 @@ def _solver(
 
 
 @lru_cache(maxsize=8)
-def _dictionary(array: Array, version: tuple, elevations: Elevations) -> SteeringDictionary:
+def _dictionary(array: Array, version: tuple, elevations: _Heights) -> SteeringDictionary:
     # What is kept must also serve later calls that want gradients.
     with torch.inference_mode(False):
         return SteeringDictionary(array, elevations=elevations)

@@ -201,6 +201,8 @@ class GridSolver(Solver):
     _lam_degree: ClassVar[int] = 2
     # Whether, under the default lambda, the centroid of its atoms is a poor guide to a source.
     _rematch: ClassVar[bool] = False
+    # The type to iterate in, if not that of the data.
+    _precision: ClassVar[torch.dtype | None] = None
 
     def _penalty(self, problem: Problem, lam: Tensor) -> Penalty:
         """Return the penalty of the objective, for a lambda ``(B, 1)``."""
@@ -223,14 +225,14 @@ class GridSolver(Solver):
         fused: bool,
         trace: bool,
     ) -> Estimate:
-        problem = self.dictionary._problem(samples)
+        problem = self.dictionary._problem(samples, self._precision)
         lam = self._lam(problem, self._lam_degree)
         x = problem.zeros() if start is None else self.dictionary._pack(problem, start)
         path: list[tuple[Tensor, Tensor]] = []
 
         def record(state: Any) -> None:
-            x = state.x
-            path.append((self._objective(problem, lam, x), self.dictionary._spectrum(problem, x)))
+            spectrum = self.dictionary._spectrum(problem, state.x).to(samples.dtype.to_real())
+            path.append((self._objective(problem, lam, state.x), spectrum))
 
         if fused:
             x, progress = self._run_fused(problem, lam, x)
@@ -248,7 +250,7 @@ class GridSolver(Solver):
     def _objective(self, problem: Problem, lam: Tensor, x: Tensor) -> Tensor:
         misfit = problem.atoms.residual(x, problem.y).square().sum((1, 2)) / 2
         value = misfit + self._penalty(problem, lam[:, None]).value(row_norms(x))
-        return (value * problem.scale.square()).to(x.dtype)
+        return (value * problem.scale.square()).to(problem.samples.dtype.to_real())
 
 
 def stack_trace(path: list[tuple[Tensor, Tensor]]) -> Trace | None:

@@ -3,6 +3,7 @@
 from collections.abc import Callable, Sequence
 from functools import partial
 
+import torch
 from torch import Tensor
 
 from torchdoa import penalties
@@ -44,6 +45,8 @@ class ALICE(GridSolver):
 
     _dictionaries = (CovarianceDictionary, Dictionary)
     _default_iterations = 2000
+    # Its stopping rules lie at the rounding error of single precision, which would steer the path.
+    _precision = torch.complex128
     _schedules = ("step", "momentum", "threshold", "hard_threshold")
     step: Schedule
     momentum: Schedule

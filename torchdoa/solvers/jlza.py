@@ -82,7 +82,7 @@ class JLZA(GridSolver):
         return penalties.L0(lam)
 
     def _default_lam(self, problem: Problem) -> Tensor:
-        width = row_norms(_minimum_norm(problem)).amax(1).to(problem.y.dtype)
+        width = row_norms(self._minimum_norm(problem)).amax(1).to(problem.y.dtype)
         return width / 3 * self._detection_level(problem, 0.1) * problem.atoms.typical_norm
 
     def _chunk_size(self, samples: Samples) -> int:
@@ -90,8 +90,17 @@ class JLZA(GridSolver):
         atoms = self.dictionary._atoms(samples.dtype, samples.values.device)
         return max(1, min(super()._chunk_size(samples), 2**24 // atoms.operator.numel()))
 
+    def _minimum_norm(self, problem: Problem) -> Tensor:
+        """Return A^+ Y, damped just enough for a dictionary without full rank.
+
+        On a narrow grid that is mostly amplified noise, so the default lam damps it more.
+        """
+        atoms = _in_double(problem.atoms)
+        freedom = (30 if self.lam is None else 1e5) / atoms.lipschitz
+        return _weighted_solution(atoms, freedom.expand(1, len(atoms.gains)), problem.y.double())
+
     def _start(self, problem: Problem, lam: Tensor, x: Tensor) -> _State:
-        x = torch.where(x.flatten(1).any(1)[:, None, None], x, _minimum_norm(problem))
+        x = torch.where(x.flatten(1).any(1)[:, None, None], x, self._minimum_norm(problem))
         width = row_norms(x).amax(1)
         width = torch.where(width > 0, width, 1)
         return _State(x, problem.y.double(), lam.double().clamp(min=1e-100), width, width)
@@ -168,13 +177,6 @@ def _in_double(atoms: Atoms) -> Atoms:
         dtype = torch.promote_types(atoms.matrix.dtype, torch.float64)
         atoms.derived["double"] = Atoms(atoms.matrix.to(dtype), atoms.gains)
     return atoms.derived["double"]
-
-
-def _minimum_norm(problem: Problem) -> Tensor:
-    """Return A^+ Y, damped just enough for a dictionary without full rank."""
-    atoms = _in_double(problem.atoms)
-    freedom = (1e5 / atoms.lipschitz).expand(1, len(atoms.gains))
-    return _weighted_solution(atoms, freedom, problem.y.double())
 
 
 def _weighted_solution(atoms: Atoms, freedom: Tensor, y: Tensor) -> Tensor:

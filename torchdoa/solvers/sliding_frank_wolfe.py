@@ -179,7 +179,7 @@ class SlidingFrankWolfe(AzimuthSolver):
             iterations=progress.iterations,
             converged=progress.converged,
             trace=stack_trace(path),
-            _build_coefficients=partial(_coefficients, dictionary, replace(samples), *support),
+            _build_coefficients=partial(_coefficients, dictionary, samples.for_later(), *support),
         )
 
     def _run(

@@ -8,6 +8,8 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from torchdoa.dictionaries._noise import eigenvalue_count
+from torchdoa.dictionaries._samples import Samples
 from torchdoa.solvers.sliding_l0._fit import CANCELLING
 
 # What is recorded of the best fit with each number of atoms. Energies are shares of the data's.
@@ -36,6 +38,7 @@ class Rules(NamedTuple):
     factors: Tensor  # (2, K + 1): learned, on the excess and on the floor
     sensors: int
     snapshots: int
+    terms: int  # of the series in the variances
     floor: float  # the least power of a source, relative to the strongest
     rounding: float  # energies below this are rounding error
     wanted: int  # 0 if unknown
@@ -77,6 +80,20 @@ def thresholds(
     return np.stack(tests), caution
 
 
+def eigenvalue_hints(samples: Samples, rules: Rules) -> Tensor:
+    """Return ``(B, 2)``: the rank, where the snapshots are unknown, and the least depth to reach.
+
+    The first atoms of nearly M equal sources stand out from nothing, but MDL sees them all.
+    """
+    hints = samples.energy.new_ones(len(samples), 2)
+    if samples.snapshots is None:
+        above = samples.eigenvalues > rules.rounding * samples.energy[:, None]
+        hints[:, 0] = above.sum(1).clamp(min=1)
+    elif not rules.wanted and 2 * rules.snapshots >= 3 * rules.sensors:
+        hints[:, 1] = eigenvalue_count(samples.eigenvalues, rules.snapshots)
+    return hints
+
+
 def apparent_snapshots(residual: Tensor, cost: Tensor, left: int) -> Tensor:
     """Return the L for which white noise in ``left`` dimensions would be as uneven as this."""
     if left < 2:
@@ -101,12 +118,11 @@ def select(
         cost, weakest, strongest, snapshots = records[:, k].unbind(1)
         gain = costs[:, k - 1] - cost
         excess = gain / costs[:, k - 1] - 1 / (rules.sensors - k + 1)
-        rung = (
-            (2 * (snapshots * rules.caution[k]).maximum(ranks).log2())
-            .nan_to_num(0.0)
-            .add(1e-9)
-            .floor()
+        # A covariance short of full rank has that many snapshots, unless it has no noise.
+        apparent = (
+            (snapshots * rules.caution[k]).maximum(ranks).where(ranks >= rules.sensors, ranks)
         )
+        rung = (2 * apparent.log2()).nan_to_num(0.0).add(1e-9).floor()
         rung = rung.clamp(0, rules.excess.shape[2] - 1).long()
         late = (count < k - 1).long()
         significance = excess / rules.excess[NOISE + late, k, rung]
@@ -141,7 +157,7 @@ def select(
     return count, chances
 
 
-def finished(records: Tensor, count: Tensor, rules: Rules, depth: int) -> Tensor:
+def finished(records: Tensor, count: Tensor, least: Tensor, rules: Rules, depth: int) -> Tensor:
     """Return which samples have nothing to gain from more than ``depth`` atoms."""
     before, cost = records[:, depth - 1, COST], records[:, depth, COST]
     exhausted = ~(cost > rules.rounding) | cost.isinf()
@@ -150,7 +166,7 @@ def finished(records: Tensor, count: Tensor, rules: Rules, depth: int) -> Tensor
         return exhausted | (depth > rules.wanted)
     taken = prominence(before, cost, rules.sensors - depth + 1)
     patient = (taken >= HOPEFUL) & ((depth - count < PATIENCE) | (taken >= math.log(rules.sensors)))
-    return exhausted | ((count < depth) & ~patient)
+    return exhausted | ((count < depth) & (depth >= least) & ~patient)
 
 
 def prominence(before: Tensor, after: Tensor, dimensions: int) -> Tensor:

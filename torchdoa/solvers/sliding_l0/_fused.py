@@ -10,7 +10,7 @@ from torchdoa.solvers.sliding_l0 import _count, _fit, _path, _sources
 
 
 def run(
-    search: _path.Search, atoms: Atoms, y: Tensor, lam: Tensor, ranks: Tensor, seeds: Tensor
+    search: _path.Search, atoms: Atoms, y: Tensor, lam: Tensor, hints: Tensor, seeds: Tensor
 ) -> tuple[_sources.Sources, Progress]:
     """Follow the path for ``y`` ``(B, M, C)``, and return the chosen fits."""
     from torchdoa.kernels import _runtime, descent, greedy, plane_waves
@@ -32,6 +32,7 @@ def run(
         caution=_array(rules.caution),
         factors=_array(rules.factors),
         snapshots=rules.snapshots,
+        terms=rules.terms,
         floor=rules.floor,
         rounding=rules.rounding,
         wanted=rules.wanted,
@@ -49,7 +50,7 @@ def run(
         most_gain=_count.MOST_GAIN,
     )
     size, depth = seeds.shape
-    inputs = _array(y.mT), _array(lam), _array(ranks), _array(seeds)
+    inputs = _array(y.mT), _array(lam), _array(hints), _array(seeds)
     results = (
         np.zeros((size, depth, 2)),
         np.zeros((size, 4)),

@@ -28,7 +28,7 @@ BETTER = 0.999
 class Path(NamedTuple):
     y: Tensor  # (B, M, C), unit norm
     lam: Tensor  # (B,)
-    ranks: Tensor  # (B,)
+    hints: Tensor  # (B, 2), from the eigenvalues
     seeds: Tensor  # (B, K): grid points to add before any others, or -1
     points: Tensor  # (B, K + 1, K, 2): row k holds the directions of the fit with k atoms
     records: Tensor  # (B, K + 1, 4)
@@ -47,7 +47,7 @@ class Search:
         self,
         y: Tensor,
         lam: Tensor,
-        ranks: Tensor,
+        hints: Tensor,
         seeds: Tensor,
         observe: Callable[[Path], None] | None,
     ) -> tuple[Path, Progress]:
@@ -55,7 +55,7 @@ class Search:
         records = lam.new_zeros(batch, depth + 1, 4)
         records[:, 0, _count.COST] = squared_magnitude(y).sum((1, 2))
         points = lam.new_zeros(batch, depth + 1, depth, 2)
-        path = Path(y, lam, ranks, seeds, points, records, seeds.new_zeros(batch))
+        path = Path(y, lam, hints, seeds, points, records, seeds.new_zeros(batch))
         return iterate(self._extend, path, depth, observe)
 
     def _extend(self, path: Path, k: int) -> tuple[Path, Tensor | None]:
@@ -92,8 +92,9 @@ class Search:
             improving, points = improving[gains], points[gains]
             model = self._record(path, improving, points)
 
-        chosen = _count.select(path.records, path.lam, path.ranks, self.rules, depth)[0]
-        done = _count.finished(path.records, chosen, self.rules, depth) if self.tol else None
+        ranks, least = path.hints.unbind(1)
+        chosen = _count.select(path.records, path.lam, ranks, self.rules, depth)[0]
+        done = _count.finished(path.records, chosen, least, self.rules, depth) if self.tol else None
         return path._replace(chosen=chosen), done
 
     def _refine(self, y: Tensor, points: Tensor) -> Tensor:

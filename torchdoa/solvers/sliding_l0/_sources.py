@@ -24,7 +24,9 @@ class Sources(NamedTuple):
     noise_gains: Tensor  # (B, K), the power that noise of power 1 adds to each row
 
 
-def from_path(manifold: Manifold, region: Region, y: Tensor, path: Path, sizes: Tensor) -> Sources:
+def from_path(
+    manifold: Manifold, region: Region, y: Tensor, path: Path, sizes: Tensor, terms: int
+) -> Sources:
     """Return the fits with ``sizes`` ``(B,)`` atoms, differentiable in ``y`` and the manifold."""
     everyone, width = torch.arange(len(y), device=y.device), int(sizes.max()) if len(y) else 0
     points = path.points[everyone, sizes, :width]
@@ -33,7 +35,7 @@ def from_path(manifold: Manifold, region: Region, y: Tensor, path: Path, sizes: 
         points = _differentiable(manifold, region, y, points, used)
     model = fit(manifold, y, points, used)
     with torch.no_grad():
-        variances = _variances(manifold, region.axes, points, used, model)
+        variances = _variances(manifold, region.axes, points, used, model, terms)
     snapshots = path.records[everyone, sizes, SNAPSHOTS]
     gains = model.inverse.diagonal(0, 1, 2).real
     return Sources(sizes, points, model.rows, model.cost, snapshots, variances, gains)
@@ -53,12 +55,14 @@ def _differentiable(
     return points + step.rad2deg() / arc_per_degree(points)
 
 
-def _variances(manifold: Manifold, axes: int, points: Tensor, used: Tensor, model: Fit) -> Tensor:
+def _variances(
+    manifold: Manifold, axes: int, points: Tensor, used: Tensor, model: Fit, terms: int
+) -> Tensor:
     """Return the variances ``(B, K, axes)`` of the directions.
 
     The Fisher information F at the fitted amplitudes is too hopeful at low SNR, because a part E
-    of it is fitted noise. The variance is (F - E)^-1 F (F - E)^-1 (Stoica and Nehorai 1990), here
-    with the inverse expanded to three terms, which keeps it positive.
+    of it is fitted noise. The variance is (F - E)^-1 F (F - E)^-1 (Stoica and Nehorai 1990). F - E
+    is known to about F / sqrt(L), so its inverse is a series of about sqrt(L) / 2 ``terms``.
     """
     owner = torch.arange(points.shape[1], device=points.device).repeat_interleave(axes)
     novelty, rows = slopes(manifold, axes, points, model).novelty, model.rows[:, owner]
@@ -68,7 +72,9 @@ def _variances(manifold: Manifold, axes: int, points: Tensor, used: Tensor, mode
     fitted = noise * (novelty * model.inverse[:, owner][:, :, owner].mT).real
     inverse = torch.linalg.inv_ex(fisher).inverse
     ratio = inverse @ (fitted * (free[:, None] & free[:, :, None]))
-    series = inverse + ratio @ (inverse + ratio @ inverse)
+    series = inverse
+    for _ in range(terms - 1):
+        series = inverse + ratio @ series
     variances = (noise / 2 * series @ fisher @ series).diagonal(0, 1, 2)
     return variances.unflatten(1, (used.shape[1], axes))
 

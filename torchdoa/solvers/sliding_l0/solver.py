@@ -1,5 +1,6 @@
 """The module: its settings, and the estimate that it makes of a path."""
 
+import math
 from collections.abc import Callable
 from dataclasses import replace
 
@@ -93,15 +94,12 @@ class SlidingL0(Solver):
             atoms = self.dictionary._atoms(torch.complex128, y.device)
             search = self._search(atoms, samples, num_sources)
             seeds = self._seeds(start, len(y), search.rules.excess.shape[1] - 1)
-            ranks = torch.ones_like(lam)
-            if samples.snapshots is None:
-                above = samples.eigenvalues > search.rules.rounding * energy[:, None]
-                ranks = above.sum(1).clamp(min=1).double()
+            hints = _count.eigenvalue_hints(samples, search.rules)
         steps: list[tuple[Tensor, Tensor]] = []
 
         def report(path: Path, sizes: Tensor, wanted: int | None = None) -> Estimate:
             manifold = self.dictionary.array._manifold()
-            sources = from_path(manifold, search.region, y, path, sizes)
+            sources = from_path(manifold, search.region, y, path, sizes, search.rules.terms)
             return self._report(samples, energy, sources, wanted)
 
         def record(path: Path) -> None:
@@ -110,12 +108,12 @@ class SlidingL0(Solver):
             steps.append((step.objective, step.spectrum))
 
         if fused:
-            sources, progress = _fused.run(search, atoms, y, lam, ranks, seeds)
+            sources, progress = _fused.run(search, atoms, y, lam, hints, seeds)
             estimate = self._report(samples, energy, sources, num_sources)
         else:
             with torch.no_grad():
                 path, progress = search.run(
-                    y.detach(), lam, ranks, seeds, record if trace else None
+                    y.detach(), lam, hints, seeds, record if trace else None
                 )
             estimate = report(path, path.chosen, num_sources)
             if torch.is_grad_enabled() and self.learnable:
@@ -153,6 +151,7 @@ class SlidingL0(Solver):
             factors=self._factors(region.starts, depth),
             sensors=sensors,
             snapshots=columns,
+            terms=min(max(3, math.isqrt(columns) // 2), 200),
             floor=10 ** (-self.dynamic_range_db / 10),
             rounding=max(1e-14, precision if samples.is_covariance else 100 * precision**2),
             wanted=num_sources or 0,
@@ -214,7 +213,7 @@ class SlidingL0(Solver):
         """Return zeros ``(B, N)`` with the spectrum's gradient under a smooth choice of count."""
         depth = path.seeds.shape[1]
         rules = search.rules._replace(factors=self._factors(path.lam, depth))
-        chances = _count.select(path.records, path.lam, path.ranks, rules, depth)[1]
+        chances = _count.select(path.records, path.lam, path.hints[:, 0], rules, depth)[1]
         reached = (path.records[..., _count.WEAKEST] > 0) & path.records[
             ..., _count.COST
         ].isfinite()
