@@ -25,12 +25,12 @@ def run() -> Iterator[Row]:
     yield Row("td.estimate, a batch of 1,000", peer, ours / BATCH, theirs / BATCH, 0.5, accuracy)
     yield Row("td.estimate, a single call", peer, single / CALLS, theirs / BATCH, 0.1, accuracy)
 
-    pairs = soubies_scene(2000).to(torch.complex64)
+    pairs = soubies_scene(4000).to(torch.complex64)
     solvers = td.FISTA(SOUBIES, lam=4.0), td.GroupMCP(SOUBIES, lam=115.0), td.SlidingL0(array)
     for solver in solvers:
-        one, alone = best_time(lambda solver=solver: solver(pairs))
+        one, alone = best_time(lambda solver=solver: solver(pairs), repeats=7)
         torch.set_num_threads(2)
-        two, shared = best_time(lambda solver=solver: solver(pairs))
+        two, shared = best_time(lambda solver=solver: solver(pairs), repeats=7)
         torch.set_num_threads(1)
         change = (alone.angles - shared.angles).nan_to_num().abs().max()
         work, same = f"{type(solver).__name__}, two threads", f"angles differ by {change:.1g}"

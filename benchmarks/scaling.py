@@ -1,10 +1,10 @@
-"""Time and peak memory as each size grows. Every case runs in a process of its own."""
+"""Time and peak memory as each size grows. Every case runs in a Linux process of its own."""
 
 import json
-import resource
 import subprocess
 import sys
 import time
+from pathlib import Path
 
 import numpy as np
 import torch
@@ -22,6 +22,11 @@ CASES = {
 SOLVERS = {"FISTA": {"iterations": 200, "tol": 0}, "SlidingL0": {}}
 
 
+def peak_megabytes() -> float:
+    # Unlike getrusage, this does not start from the peak of the parent process.
+    return int(Path("/proc/self/status").read_text().split("VmHWM:")[1].split()[0]) / 1000
+
+
 def measure(kind: str, batch: int, snapshots: int, grid: int, sensors: int) -> tuple[float, float]:
     """Return the seconds of one call, and the megabytes by which it raises the process's peak."""
     torch.set_num_threads(1)
@@ -36,11 +41,10 @@ def measure(kind: str, batch: int, snapshots: int, grid: int, sensors: int) -> t
             size = {"batch": len(piece), "snapshots": piece.shape[2]}
             piece.copy_(td.simulate(array, [-20, 30], snr_db=10, seed=generator, **size).data)
     solver(data[:1, :, :100])
-    before, start = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss, time.perf_counter()
+    Path("/proc/self/clear_refs").write_text("5")  # forgets the peak so far
+    before, start = peak_megabytes(), time.perf_counter()
     solver(data)
-    seconds = time.perf_counter() - start
-    unit = 1e6 if sys.platform == "darwin" else 1e3
-    return seconds, (resource.getrusage(resource.RUSAGE_SELF).ru_maxrss - before) / unit
+    return time.perf_counter() - start, peak_megabytes() - before
 
 
 def report() -> None:

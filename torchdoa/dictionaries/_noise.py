@@ -2,6 +2,7 @@
 
 import math
 
+import numpy as np
 import torch
 from torch import Tensor
 
@@ -13,15 +14,16 @@ def eigenvalue_count(eigenvalues: Tensor, snapshots: int, criterion: str = "mdl"
 
     ``eigenvalues`` is ``(B, P)``, descending, with P no more than ``snapshots``.
     """
-    size = eigenvalues.shape[1]
-    values = eigenvalues.detach().double()
+    # These few numbers take a quarter of the time in NumPy, and a count has no gradient.
+    values = eigenvalues.detach().double().cpu().numpy()[:, ::-1]
+    size, largest = values.shape[1], values[:, -1:]
     # Eigenvalues 100 dB down are rounding error, and must count as equal.
-    values = (values / values[:, :1]).nan_to_num(1.0).clamp(min=1e-10)
-    counts = torch.arange(size, device=values.device)
-    rest = size - counts
-    misfit = rest * (_tail_sums(values) / rest).log() - _tail_sums(values.log())
+    values = np.maximum(values / np.where(largest > 0, largest, 1), 1e-10)
+    rest = np.arange(1, size + 1)
+    misfit = rest * np.log(values.cumsum(1) / rest) - np.log(values).cumsum(1)
     price = math.log(max(snapshots, 2)) / 2 if criterion == "mdl" else 1.0
-    return (snapshots * misfit + price * counts * (2 * size - counts)).argmin(1)
+    scores = snapshots * misfit + price * (size**2 - rest**2)
+    return torch.from_numpy(scores[:, ::-1].argmin(1)).to(eigenvalues.device)
 
 
 def noise_power(samples: Samples) -> Tensor:
@@ -42,9 +44,5 @@ def noise_power(samples: Samples) -> Tensor:
     if longer < 2 * rank:
         # The smallest eigenvalues of nearly square noise fall towards 0, and MDL overcounts.
         count = count.clamp(max=rank // 2)
-    left = _tail_sums(eigenvalues).gather(1, count[:, None])[:, 0]
+    left = eigenvalues.flip(1).cumsum(1).flip(1).gather(1, count[:, None])[:, 0]
     return left * (snapshots / samples.weight) / ((rank - count) * (longer - count))
-
-
-def _tail_sums(values: Tensor) -> Tensor:
-    return values.flip(1).cumsum(1).flip(1)

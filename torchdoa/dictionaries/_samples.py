@@ -1,5 +1,6 @@
 """Checked input, as snapshots or as a covariance, and its reduction to at most M columns."""
 
+import cmath
 import math
 from dataclasses import dataclass, replace
 from functools import cached_property
@@ -201,7 +202,7 @@ def _pseudo_inverse(factor: Tensor) -> Tensor:
 
 
 def _finite(values: Tensor) -> Tensor:
-    if not values.detach().sum().isfinite():
+    if not cmath.isfinite(values.detach().sum().item()):
         raise ValueError(
             "the data holds NaN or infinite samples, or ones too large to square: "
             "remove or replace them"

@@ -103,9 +103,6 @@ class Dictionary(nn.Module):
     def _state(self) -> list[Tensor]:
         return [t for t in chain(self.parameters(), self.buffers()) if t.is_floating_point()]
 
-    def _wants_gradient(self) -> bool:
-        return torch.is_grad_enabled() and any(t.requires_grad for t in self._state())
-
     def _atoms(self, dtype: torch.dtype, device: torch.device) -> Atoms:
         """Return the matrix, rebuilt only when a gradient is wanted or the geometry has changed."""
         if device != self.grid.device:
@@ -113,11 +110,12 @@ class Dictionary(nn.Module):
                 f"the data is on {device} but the model is on {self.grid.device}: "
                 "move one of them with .to(device)"
             )
-        if self._wants_gradient():
+        state = self._state()
+        if torch.is_grad_enabled() and any(t.requires_grad for t in state):
             return self._build(dtype)
         # Tensors made in inference mode cannot take part in autograd later, so it has its own slot.
         slot = dtype, device, torch.is_inference_mode_enabled()
-        version = [t.detach().double().cpu().numpy().tobytes() for t in self._state()]
+        version = [t.detach().double().cpu().numpy().tobytes() for t in state]
         cached = self._cache.get(slot)
         if cached is None or cached[0] != version:
             cached = self._cache[slot] = version, self._build(dtype)

@@ -131,6 +131,10 @@ class SlidingL0(Solver):
             estimate, iterations=iterations, converged=converged, trace=stack_trace(steps)
         )
 
+    def _chunk_size(self, samples: Samples) -> int:
+        # No X is held, and longer runs of the kernel keep its threads busier.
+        return 4 * super()._chunk_size(samples)
+
     def _search(self, atoms: Atoms, samples: Samples, num_sources: int | None) -> Search:
         if "region" not in atoms.derived:
             region = Region.of(self.dictionary.points, atoms.matrix)
