@@ -106,6 +106,13 @@ def test_a_noise_covariance_of_few_unknown_snapshots(snapshots):
     assert share(td.estimate(td.Covariance(noise @ noise.mH), ARRAY).count == 0) >= 0.98
 
 
+def test_a_given_count_keeps_a_close_pair_apart_and_invents_nothing():
+    pair = draw(td.ULA(10), [0, 5], snapshots=1, snr_db=20, batch=600)
+    assert share(td.estimate(pair, td.ULA(10), 2).count == 2) >= 0.97
+    alone = draw(angles=[12.3], snapshots=10, snr_db=30, batch=600)
+    assert share(td.estimate(alone, ARRAY, 2).count == 1) >= 0.97
+
+
 def test_a_dozen_equal_sources_in_one_snapshot():
     array = td.ULA(64)
     data = draw(array, range(-55, 56, 10), snapshots=1, snr_db=20, batch=20)

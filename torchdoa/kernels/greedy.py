@@ -315,6 +315,7 @@ def _select(
         passed, floor = significance > s.factors[0, k], s.floor * s.factors[1, k]
         if s.wanted:
             passed |= gain > floor * (records[0, 0] - records[1, 0])
+            passed |= weakest > math.sqrt(s.floor) * s.factors[1, k] * strongest
         else:
             stands_out = gain / (gain + cost / math.sqrt(records[k, 3])) > s.excess[2 + late, k, 0]
             passed &= strongest < s.cancelling or stands_out

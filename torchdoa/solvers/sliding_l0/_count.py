@@ -131,6 +131,8 @@ def select(
         possible = gain > rules.rounding
         if rules.wanted:
             strength = gain / (rules.floor * (costs[:, 0] - costs[:, 1]))
+            # The second of a close pair adds little fit, but takes a like share of the power.
+            strength = strength.maximum(weakest / (math.sqrt(rules.floor) * strongest))
         else:
             strength = (weakest / (rules.floor * strongest)).where(lam < 0, math.inf)
             needed = (
