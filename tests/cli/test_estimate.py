@@ -226,3 +226,22 @@ def test_the_microphones(command, recordings, name, count, distance):
         f"--band 1000:3700 --sources {count}"
     )
     assert record["angles"] == approx([180, 225, 270][:count], abs=7)
+
+
+def test_the_units_of_a_position_table_are_respected(command, waves):
+    np.save("y.npy", waves(np.arange(8) / 2, [-20, 25]))
+    Path("cm.csv").write_text("y (cm)\n" + "\n".join(str(25 * m) for m in range(8)))
+    Path("waves.csv").write_text("y (lambda)\n" + "\n".join(str(m / 2) for m in range(8)))
+    assert "--frequency" in command.refusal("y.npy --array cm.csv")
+    for name in ("cm", "waves"):
+        found = command(f"y.npy --array {name}.csv --frequency 599.585e6")
+        assert found["angles"] == approx([-20, 25], abs=0.3)
+
+
+def test_channel_files_in_the_order_of_a_glob_get_a_warning(command, waves):
+    names = [f"ch{m}.cf32" for m in range(12)]
+    for name, channel in zip(names, waves(np.arange(12) / 2, [25]), strict=True):
+        channel.astype("<c8").tofile(name)
+    for order, doubtful in [(names, False), (names[::-1], False), (sorted(names), True)]:
+        command(f"{' '.join(order)} --array ula:12")
+        assert any("not that of their numbers" in line for line in command.warnings) == doubtful

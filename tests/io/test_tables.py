@@ -244,3 +244,17 @@ def test_any_bytes_give_a_rectangle_or_a_refusal(content):
         return
     assert np.shape(parsed.columns) == (len(parsed.names), len(parsed.lines))
     assert np.array(parsed.columns).dtype.kind in "fc"
+
+
+@pytest.mark.parametrize("header", ["Gain (dBi),Phase (deg)", "mag_dBFS,phase_deg", "dB,deg"])
+def test_every_kind_of_decibel(table, header):
+    assert_allclose(read_gains(table(f"{header}\n20,90\n-20,0\n0,180")), [10j, 0.1, -1], atol=1e-12)
+
+
+def test_a_row_of_units_alone_is_a_header(table):
+    assert_allclose(read_positions(table("mm;mm\n0;50\n25;0\n70;10"))[0], [0, 0.05])
+
+
+def test_negative_magnitudes_are_refused(table):
+    with pytest.raises(ValueError, match="add _db"):
+        read_gains(table("gain,phase_deg\n2,90\n-1,0\n3,180"))

@@ -158,6 +158,8 @@ def test_the_channel_experiment_lowers_the_tap_error(train, tmp_path):
         ("solver.lam_ratio=2", "lam_ratio"),
         ("trainer.accelerator=gpuu", "gpuu"),
         ("trainer.devices=0", "devices"),
+        ("trainer.accumulate_grad_batches=0", "accumulate_grad_batches"),
+        ("+trainer.max_time=10", "trainer's settings"),
         ("trainer.max_epochs=many", "max_epochs"),
         ("resume=nowhere.ckpt", "no such file"),
         (f"resume='{FIXTURES / 'solver_v1.pt'}'", "is a saved solver"),
@@ -184,3 +186,34 @@ def test_the_gpu_needs_one_key(train, tmp_path, capsys):
 def test_a_gpu_run_equals_the_cpu_run(finished, train, tmp_path):
     train(tmp_path, "trainer.accelerator=gpu")
     torch.testing.assert_close(weights(tmp_path), weights(finished), rtol=0, atol=1e-2)
+
+
+@pytest.mark.parametrize(
+    ("change", "message"),
+    [
+        ("optimizer.learning_rate=0.5", "restores its own optimizer"),
+        ("array.spacing=0.3", "another solver or array"),
+        ("data.snr_db=-5", "raise trainer.max_epochs"),
+    ],
+)
+def test_resuming_never_ignores_a_setting(change, message, finished, train, tmp_path, capsys):
+    with pytest.raises(SystemExit):
+        train(tmp_path, f"resume={finished}", change)
+    assert message in capsys.readouterr().err
+
+
+def test_a_replacement_that_fails_to_start_loses_nothing(finished, train, tmp_path):
+    folder = Path(shutil.copytree(finished, tmp_path / "run"))
+    with pytest.raises(SystemExit):
+        train(folder, "resume=false", "+trainer.val_check_interval=500")
+    assert torch.equal(weights(folder, "replaced/last.ckpt"), weights(finished))
+
+
+@pytest.mark.parametrize("swept", [False, True])
+def test_an_evaluation_refuses_to_overwrite_or_ignore(swept, finished, command, tmp_path, capsys):
+    words = [f"hydra.run.dir={tmp_path}", "data.snr_db=5"]
+    if not swept:
+        words = [f"hydra.run.dir={shutil.copytree(finished, tmp_path / 'run')}"]
+    with pytest.raises(SystemExit):
+        command("evaluate", "hydra/job_logging=none", "hydra/hydra_logging=none", *words)
+    assert ("study.values" if swept else "holds a training run") in capsys.readouterr().err

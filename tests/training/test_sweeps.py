@@ -109,3 +109,11 @@ def test_gathering_refuses_bad_tables(damage, message, job, command, tmp_path, c
     with pytest.raises(SystemExit, match="2"):
         command("gather", tmp_path)
     assert message in capsys.readouterr().err
+
+
+def test_a_refused_sweep_does_not_relabel_earlier_results(train, command, tmp_path):
+    train(tmp_path, "-m", "data.snr_db=-5,5", "trainer.max_epochs=1")
+    with pytest.raises(SystemExit):
+        train(tmp_path, "-m", "data.snr_db=7,8", "trainer.max_epochs=1")
+    command("gather", tmp_path)
+    assert set(pd.read_csv(tmp_path / "sweep.csv")["config.data.snr_db"]) == {-5, 5}

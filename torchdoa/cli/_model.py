@@ -16,6 +16,7 @@ from torchdoa.cli._options import SOLVERS, Options, flag
 from torchdoa.cli._source import Source
 from torchdoa.cli._specs import is_layout, parse_array, parse_band, parse_grid
 from torchdoa.dictionaries import CovarianceDictionary, SteeringDictionary
+from torchdoa.io._array_tables import position_unit
 from torchdoa.solvers._estimator import Estimator
 from torchdoa.wideband import Wideband
 
@@ -45,9 +46,14 @@ def prepare(options: Options) -> tuple[Estimator | Wideband, Source]:
         "elevations": "auto" if options.elevation else None,
     }
     source = Source(options, array.sensors)
+    unit = _unit(options)
     if options.band is not None:
+        if unit == "wavelengths" and not is_layout(options.array or ""):
+            raise ValueError(f"--band needs positions in metres, but {options.array} has {unit}")
         return _wideband(options, source, array, solver=kind, settings=settings, **search), source
-    if options.array is not None and not is_layout(options.array):
+    if unit == "metres" and not source.frequency:
+        raise ValueError(f"{options.array} gives lengths, not wavelengths: give --frequency")
+    if unit != "wavelengths":
         array = _in_wavelengths(array, options.speed, source.frequency)
     elif unused := options.given("frequency", "speed"):
         warnings.warn(
@@ -78,6 +84,13 @@ def _array(options: Options) -> Array | None:
     if options.array is None:
         return None
     return parse_array(options.array, needs_length=options.band is not None)
+
+
+def _unit(options: Options) -> str | None:
+    """Return what the array's lengths are in, where that is known without --frequency."""
+    if options.array is None or is_layout(options.array):
+        return "wavelengths"
+    return position_unit(options.array)
 
 
 def _in_wavelengths(array: Array, speed: float | None, frequency: float | None) -> Array:
@@ -154,13 +167,15 @@ def _saved(options: Options, array: Array | None) -> Estimator:
     if options.elevation and dictionary.points.elevations is None:
         raise ValueError("the saved solver searches the azimuth alone: leave out --elevation")
     if array is None:
+        if unused := options.given("frequency", "speed"):
+            warnings.warn(f"{unused[0]} has no effect on a saved solver's array", stacklevel=2)
         return solver
     if array.sensors != dictionary.sensors:
         raise ValueError(
             f"the saved solver is for {dictionary.sensors} sensors, but the array has "
             f"{array.sensors}: use a solver that was built for this array"
         )
-    if options.frequency and options.array is not None and not is_layout(options.array):
+    if options.frequency and _unit(options) != "wavelengths":
         array = _in_wavelengths(array, options.speed, options.frequency)
     own = getattr(dictionary, "array", None)
     if own is None or not torch.allclose(own.coordinates, array.coordinates, atol=1e-3):

@@ -17,7 +17,7 @@ from torchdoa.io._guards import (
     file_size,
     reading,
 )
-from torchdoa.io._names import DEGREES, METRES, Name
+from torchdoa.io._names import DEGREES, METRES, WAVELENGTHS, Name
 from torchdoa.io._stored import Variable, choose
 from torchdoa.io._table import Table, read_table
 
@@ -54,8 +54,8 @@ def read_gains(path: PathLike) -> np.ndarray:
             table = read_table(path)
             table = table.without(0) if table.numbered else table
             table.require_filled()
-            # Beside a magnitude, "angle" can only mean the phase.
-            names = [n._replace(role="phase") if n.role == "angle" else n for n in table.names]
+            # Beside a magnitude, "angle" or "deg" can only mean the phase.
+            names = [n._replace(role="phase") if _is_angle(n) else n for n in table.names]
             gains, named = complex_columns(replace(table, names=names))
             gains = _in_index_order(gains, table)
         else:
@@ -101,6 +101,18 @@ def read_calibration(path: PathLike) -> tuple[np.ndarray, np.ndarray]:
         _check_sensor_count(len(responses))
         order = np.argsort(angles.real, kind="stable")
         return angles.real[order], responses[:, order].astype(np.complex128)
+
+
+def position_unit(path: PathLike) -> str | None:
+    """Return "metres" or "wavelengths" if the header of a file of positions says which."""
+    with reading(path):
+        names = read_table(Path(path)).names if _variables(Path(path)) is None else []
+    units = {name.unit for name in names if name.role in ("x", "y", "z", None)}
+    return "wavelengths" if units & WAVELENGTHS else "metres" if units & set(METRES) else None
+
+
+def _is_angle(name: Name) -> bool:
+    return name.role == "angle" or (name.role is None and name.unit in DEGREES)
 
 
 def _variables(path: Path) -> dict[str, Variable] | None:

@@ -24,6 +24,12 @@ def complex_columns(table: Table) -> tuple[np.ndarray, bool]:
             for owner, (real, imag) in _pairs(table, "real", "imag").items()
         }
     elif table.having("phase"):
+        for place in table.having("magnitude"):
+            if table.names[place].unit != "db" and (table.columns[place].real < 0).any():
+                raise Refusal(
+                    f"the magnitudes in {table.names[place].text!r} are negative; "
+                    "if they are decibels, add _db to the name"
+                )
         quantities = {
             owner: _magnitude(table.names[size], table.columns[size]) * _phasor(table, phase)
             for owner, (size, phase) in _pairs(table, "magnitude", "phase").items()

@@ -26,7 +26,11 @@ METRES = {"mm": 1e-3, "cm": 1e-2, "km": 1e3, "inch": 0.0254, "inches": 0.0254, "
 METRES |= {"millimetres": 1e-3, "millimeters": 1e-3, "centimetres": 1e-2, "centimeters": 1e-2}
 DEGREES = dict.fromkeys(("deg", "degree", "degrees"), 1.0)
 DEGREES |= dict.fromkeys(("rad", "radian", "radians"), 180 / math.pi)
-UNITS = {*METRES, *DEGREES, "db", "m", "s", "metres", "meters"}
+METRES |= dict.fromkeys(("m", "metres", "meters"), 1.0)
+WAVELENGTHS = {"wavelength", "wavelengths", "lambda", "λ", "wl"}
+UNITS = {*METRES, *DEGREES, *WAVELENGTHS, "db", "s"}
+# The reference of a level is a factor that all sensors share.
+_DECIBELS = re.compile("db(i|ic|d|c|m|w|fs|spl|u|[mµμu]?v)?|decibels?")
 
 
 class Name(NamedTuple):
@@ -54,6 +58,7 @@ def parse_name(text: str) -> Name:
     spaced = re.sub(r"(?<=[a-z]{2})(?=[A-Z])", " ", text[:200]).lower().replace("°", " deg ")
     spaced = re.sub(r"[(\[]in[)\]]|_in$", " inch", re.sub("in[-_ ]phase", "inphase", spaced))
     words = re.findall(r"[^\W\d_]+|\d+", spaced)
+    words = ["db" if _DECIBELS.fullmatch(word) else word for word in words]
     unit = next((word for word in reversed(words) if word in UNITS), None)
     role = next((role for role, known in _ROLE_WORDS.items() if known.intersection(words)), None)
     if words in _TIME_NAMES:

@@ -1,8 +1,11 @@
 """Recordings: find the sensor axis of a stored array, then read it whole or in blocks."""
 
+import itertools
 import math
 import numbers
 import os
+import re
+import warnings
 from collections.abc import Iterator, Sequence
 from pathlib import Path
 
@@ -148,6 +151,7 @@ def read(
     name = str(paths[0]) if len(paths) == 1 else f"{paths[0]} to {paths[-1]}"
     with reading(name):
         if len(paths) > 1:
+            _warn_if_in_text_order(paths)
             stored = open_channels(paths, format, variable)
         else:
             expected = None if selection else sensors
@@ -189,6 +193,26 @@ def read_covariance(
         return as_samples(matrix[..., selection, :][..., selection] if selection else matrix)
 
 
+def _warn_if_in_text_order(paths: Sequence[Path]) -> None:
+    def numbering(name: str) -> list[int]:
+        return [int(digits) for digits in re.findall(r"\d+", name)]
+
+    names = [path.name for path in paths]
+    alike = len({re.sub(r"\d+", "#", name) for name in names}) == 1
+    # Shells differ in whether ch10 comes before ch1, but all put it before ch2.
+    shorter = any(len(one) > len(two) for one, two in itertools.pairwise(names))
+    if (
+        alike
+        and shorter
+        and names not in [sorted(names, key=numbering, reverse=r) for r in (False, True)]
+    ):
+        warnings.warn(
+            f"the files are channels in the order given ({', '.join(names[:4])}, ...), which is "
+            "not that of their numbers: list them in the order of the sensors, as ch{0..11} does",
+            stacklevel=3,
+        )
+
+
 def _whole(value: object, name: str, *, least: int) -> int:
     if isinstance(value, bool) or not isinstance(value, numbers.Integral) or int(value) < least:
         raise ValueError(f"{name} must be a whole number of at least {least}, not {value!r}")
@@ -227,6 +251,8 @@ def _sensor_axis(
                 f"its shape is {shape}, which suggests channels 0 to {min(shape[-2:]) - 1}, but "
                 f"--channels names {least - 1}; count from 0, or give --sensor-axis {fitting[0]}"
             )
+        if selection:
+            fitting = [axis for axis in fitting if shape[axis] == len(selection)] or fitting
     if len(fitting) == 1:
         return fitting[0]
     if fitting:

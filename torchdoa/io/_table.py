@@ -108,6 +108,7 @@ def _find_header(
             return None if is_number(corner) else [corner], place + 1
 
     units: list[str] = []
+    below_units = first
     for place in reversed(range(first)):
         cells = rows[place].cells
         if _numbers_in(rows[place]):
@@ -115,12 +116,14 @@ def _find_header(
         if all(map(_ACCOUNTING.fullmatch, cells)):
             raise Refusal(f"line {rows[place].line} has {cells[0][:40]!r} where a number belongs")
         if all(cell.strip("[]()").lower() in {*UNITS, "", "-", "°"} for cell in cells):
-            units = cells
+            units, below_units = cells, place + 1
         elif header := _as_header(rows[place], width, certain=delimiter != SPACES):
             start = next(at for at in range(place + 1, first + 1) if _numbers_in(rows[at]))
             if len(units) == len(header):
                 header = [f"{name} {unit}" for name, unit in zip(header, units, strict=True)]
             return header, start
+    if len(units) == width and any(units):
+        return units, below_units
 
     # A row that starts like the others or is as wide is data, however damaged: never a title.
     start = first

@@ -35,7 +35,8 @@ def gather(sweep: Path) -> list[Path]:
 
 
 def _overrides(job: Path) -> dict[str, str]:
-    path = job / ".hydra" / "overrides.yaml"
+    path = job / "results.overrides.yaml"
+    path = path if path.exists() else job / ".hydra" / "overrides.yaml"
     with reading(path):
         lines = OmegaConf.to_container(OmegaConf.load(path)) or []
         pairs = (str(line).partition("=") for line in lines)

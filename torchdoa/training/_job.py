@@ -1,10 +1,9 @@
 """One training run, from its configuration to the files that it leaves."""
 
 import copy
-import json
 import logging
 import warnings
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterator
 from contextlib import contextmanager
 from pathlib import Path
 from typing import Any
@@ -18,8 +17,6 @@ from torch import Tensor, nn
 from torchdoa._checks import integer, one_of
 from torchdoa.arrays import CalibratedArray
 from torchdoa.io import saved
-from torchdoa.io._atomic import atomic_path
-from torchdoa.io._guards import reading
 from torchdoa.solvers._estimator import Estimator
 from torchdoa.training._config import call, check_keys, construct
 from torchdoa.training._contenders import best_of, bound_rows, build, candidates, measure, named
@@ -28,14 +25,20 @@ from torchdoa.training._display import plot_results, plot_schedules, print_resul
 from torchdoa.training._loss import Loss
 from torchdoa.training._module import SolverModule
 from torchdoa.training._results import METRICS, as_table, write_table
+from torchdoa.training._resume import IDENTITY, starting_point
 from torchdoa.training._scenes import ArrayScenes, Scenes
 
 Config = dict[str, Any]
 
 _LOADER_KEYS = ("batch_size", "batches", "validation_size", "test_size", "workers")
-# What defines the weights and the data. A run may resume with other values for the rest.
-_IDENTITY = ("seed", "array", "data", "solver", "calibrate", "loss", "optimizer", "monitor")
-_KEYS = (*_IDENTITY, "trainer", "logger", "resume", "compare")
+_KEYS = (*IDENTITY, "trainer", "logger", "resume", "compare")
+_WHOLE_NUMBERS = {
+    "max_epochs": -1,
+    "max_steps": -1,
+    "accumulate_grad_batches": 1,
+    "check_val_every_n_epoch": 1,
+    "log_every_n_steps": 0,
+}
 
 
 class _SafeCheckpoints(TorchCheckpointIO):
@@ -81,7 +84,7 @@ def train(config: Config, folder: Path, *, in_sweep: bool = False) -> float | No
     monitor = one_of(config["monitor"], "monitor", ("loss", *scenes.metrics))
     with _quiet_lightning():
         trainer, best = _trainer(config, folder, monitor, in_sweep)
-        start = _starting_point(config, folder, solver, trainer.is_global_zero)
+        start = starting_point(config, folder, solver, trainer.is_global_zero)
         trainer.fit(module, data, ckpt_path=start)
     if not trainer.is_global_zero:
         return None
@@ -153,10 +156,10 @@ def _trainer(
     # Lightning's own save_last only follows an improvement.
     last = ModelCheckpoint(filename="last", save_on_train_epoch_end=True, **shared)
     options = dict(config["trainer"])
-    for key in ("max_epochs", "max_steps"):
+    for key, least in _WHOLE_NUMBERS.items():
         # Lightning takes any value here, and fails in the middle of its loop.
         if options[key] is not None:
-            integer(options[key], f"trainer.{key}", least=-1)
+            integer(options[key], f"trainer.{key}", least=least)
     if options["strategy"] == "auto" and (options["devices"] != 1 or options["num_nodes"] != 1):
         # Plain DDP starts its ranks by repeating the command, which would repeat a whole sweep.
         spawn = in_sweep and not _started_by_slurm()
@@ -169,7 +172,7 @@ def _trainer(
     }
     try:
         return call(lightning.Trainer, "trainer", **options), best
-    except (MisconfigurationException, TypeError) as error:
+    except (MisconfigurationException, TypeError, AttributeError) as error:
         raise ValueError(f"check the trainer's settings: {error}") from None
 
 
@@ -177,54 +180,3 @@ def _started_by_slurm() -> bool:
     from lightning.pytorch.plugins.environments import SLURMEnvironment
 
     return SLURMEnvironment.detect()
-
-
-def _starting_point(config: Config, folder: Path, solver: Estimator, lead: bool) -> Path | None:
-    """Return the checkpoint to resume from, if any, and note in the folder whose run it holds."""
-    identity = {key: config[key] for key in _IDENTITY}
-    identity["data"] = {
-        k: v for k, v in config["data"].items() if k not in ("workers", "test_size")
-    }
-    resume, note = config["resume"], folder / "settings.json"
-    last, start = folder / "checkpoints" / "last.ckpt", None
-    continuing = resume is not False and last.exists()
-    if continuing:
-        with reading(note):
-            earlier = json.loads(note.read_text())["settings"]
-        changed = [key for key in _IDENTITY if earlier.get(key) != identity[key]]
-        if changed:
-            raise ValueError(
-                f"{folder} holds a run that differs in {', '.join(changed)}: choose another "
-                "hydra.run.dir, or replace that run with resume=false"
-            )
-        start = last
-    if not isinstance(resume, bool):
-        start = Path(str(resume))
-        start = start / "checkpoints" / "last.ckpt" if start.is_dir() else start
-    if start is not None:
-        _check_resumable(start, solver)
-    if lead:
-        if start is not None:
-            print(f"Resuming from {start}")
-        if not continuing:
-            # Under Slurm, Lightning would resume from one of its own checkpoints unasked.
-            for stale in [last, *folder.glob("hpc_ckpt_*.ckpt")]:
-                stale.unlink(missing_ok=True)
-            # A best checkpoint without a last one is of a first epoch, or is what to resume from.
-            best = last.with_name("best.ckpt")
-            if start is None or start.resolve() != best.resolve():
-                best.unlink(missing_ok=True)
-        with atomic_path(note) as temporary:
-            temporary.write_text(json.dumps({"version": 1, "settings": identity}, indent=2))
-    return start
-
-
-def _check_resumable(path: Path, solver: Estimator) -> None:
-    def layout(record: Mapping[str, Any]) -> tuple[str, Config]:
-        return record["kind"], {name: values.shape for name, values in record["state"].items()}
-
-    content = saved.read(path)
-    if "optimizer_states" not in content:
-        raise ValueError(f"{path} is a saved solver: resume from checkpoints/last.ckpt instead")
-    if layout(content[saved.KEY]) != layout(saved.describe(solver)):
-        raise ValueError(f"{path} holds another solver: repeat the settings of its run")

@@ -97,7 +97,9 @@ class MonteCarlo:
             return [(None, self.scenes)]
         scenes: Any = self.scenes
         fields = [field.name for field in dataclasses.fields(scenes)]
-        check_keys([self.parameter], fields, f"the parameter to sweep: {type(scenes).__name__}")
+        check_keys(
+            [self.parameter], fields, f"study.parameter (null for none): {type(scenes).__name__}"
+        )
         values = [self.values] if isinstance(self.values, int | float) else list(self.values)
         if not values:
             raise ValueError(f"values is empty: give the values of {self.parameter} to run")

@@ -3,6 +3,7 @@
 import hashlib
 import json
 import math
+import re
 from collections.abc import Callable, Iterable
 from pathlib import Path
 from typing import Any, NamedTuple
@@ -110,5 +111,5 @@ def read_table(path: Path) -> pd.DataFrame:
 def _inert(cell: Any) -> Any:
     """Keep a spreadsheet from running text as a formula."""
     if isinstance(cell, str) and cell.startswith(("=", "+", "-", "@", "\t", "\r")):
-        return "'" + cell
+        return cell if re.fullmatch(r"-\d+(\.\d*)?([eE][-+]?\d+)?", cell) else "'" + cell
     return cell

@@ -7,7 +7,8 @@ import argparse
 import multiprocessing
 import os
 import sys
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
 from pathlib import Path
 from typing import Any, NoReturn
 
@@ -17,6 +18,8 @@ from hydra.errors import HydraException
 from hydra.types import RunMode
 from omegaconf import DictConfig, OmegaConf
 from omegaconf.errors import OmegaConfBaseException
+
+from torchdoa.io._atomic import atomic_path
 
 _PACKAGE = Path(__file__).resolve().parents[1]
 # A wheel has the folder inside the package, and a checkout beside it.
@@ -57,7 +60,8 @@ def _train_job(config: DictConfig) -> float | None:
     # The children of a joblib worker would inherit a start method that only joblib knows.
     if multiprocessing.get_start_method(allow_none=True) == "loky":
         multiprocessing.set_start_method("spawn", force=True)
-    return _job.train(_plain(config), _folder(), in_sweep=_in_sweep())
+    with _labelling_results():
+        return _job.train(_plain(config), _folder(), in_sweep=_in_sweep())
 
 
 def _evaluate_job(config: DictConfig) -> None:
@@ -66,8 +70,35 @@ def _evaluate_job(config: DictConfig) -> None:
 
     values = _plain(config)
     check_keys(values, ("seed", "array", "data", "study"), "the configuration")
-    print_results(construct(values["study"], "study").run(_folder()))
+    if (_folder() / "checkpoints").exists():
+        raise ValueError(f"{_folder()} holds a training run: choose another hydra.run.dir")
+    swept = values["study"].get("parameter")
+    if any(word.startswith(f"data.{swept}=") for word in HydraConfig.get().overrides.task):
+        raise ValueError(
+            f"the study sweeps {swept}, so data.{swept} would have no effect: "
+            "set study.values, or study.parameter=null"
+        )
+    with _labelling_results():
+        print_results(construct(values["study"], "study").run(_folder()))
     print(f"Saved the results in {_folder()}")
+
+
+@contextmanager
+def _labelling_results() -> Iterator[None]:
+    """Keep Hydra's record of a job beside new results. Even a refused job overwrites its own."""
+    folder = _folder()
+
+    def written() -> list[int]:
+        return [path.stat().st_mtime_ns for path in folder.glob("results.csv")]
+
+    before = written()
+    try:
+        yield
+    finally:
+        for name in ("config.yaml", "overrides.yaml") if written() != before else ():
+            if (folder / ".hydra" / name).exists():
+                with atomic_path(folder / f"results.{name}") as temporary:
+                    temporary.write_bytes((folder / ".hydra" / name).read_bytes())
 
 
 def _plain(config: DictConfig) -> Any:
