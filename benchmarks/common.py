@@ -27,13 +27,16 @@ class Row(NamedTuple):
 
 
 def best_time(work: Callable[[], Result], repeats: int = 3) -> tuple[float, Result]:
-    """Return the shortest of several runs in seconds, after one that warms caches, and a result."""
-    result, best = work(), math.inf
-    for _ in range(repeats):
+    """Return the shortest of several runs in seconds, after one that warms caches, and a result.
+
+    Short work is repeated for two seconds, so that a passing load on the machine spoils no ratio.
+    """
+    result, times = work(), []
+    while len(times) < repeats or sum(times) < 2:
         start = time.perf_counter()
         result = work()
-        best = min(best, time.perf_counter() - start)
-    return best, result
+        times.append(time.perf_counter() - start)
+    return min(times), result
 
 
 def duration(seconds: float) -> str:

@@ -49,7 +49,7 @@ def plain_loss(amplitudes: Tensor, angles: Tensor, powers: Tensor) -> Tensor:
 
 
 def time_step(module: nn.Module, forward: Callable[[], Tensor]) -> tuple[float, float]:
-    """Return the time of the fastest of 20 steps of Adam, and the loss in the last."""
+    """Return the time of the fastest step of Adam, and the loss in the twentieth."""
     optimizer = torch.optim.Adam(module.parameters(), lr=0.01)
 
     def step() -> float:
@@ -59,7 +59,8 @@ def time_step(module: nn.Module, forward: Callable[[], Tensor]) -> tuple[float, 
         optimizer.step()
         return value.item()
 
-    return best_time(step, repeats=19)
+    losses = [step() for _ in range(20)]
+    return best_time(step, repeats=19)[0], losses[-1]
 
 
 def run() -> list[Row]:
