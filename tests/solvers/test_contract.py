@@ -124,6 +124,7 @@ class TestEveryEstimator:
             ([draw().T], "transposed"),
             ([draw()[:7]], "7 sensors"),
             ([draw()[:, :0]], "empty"),
+            ([draw().to("meta")], "is on meta"),
             ([draw(), 8], "at most 7"),
             ([draw(), -1], "num_sources"),
         ],

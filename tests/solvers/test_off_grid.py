@@ -190,7 +190,7 @@ def test_stops_where_the_optimum_is_zero(build, backend):
 @given(st.floats(-5, 5), st.floats(-5, 5), st.integers(0, 17))
 def test_the_projection_is_the_nearest_point_of_the_cone(s, p, atom):
     dictionary = td.CovarianceDictionary(td.ULA(8), np.arange(-85.0, 90.0, 10.0))
-    model = taylor_model(dictionary, torch.device("cpu"))
+    model = taylor_model(dictionary)
     point = torch.tensor([s, p], dtype=torch.float64)
     nearest = model.project(point[None, :, None].expand(1, 2, 18))[0, :, atom]
     reach, rest = model.reach[atom], point - nearest

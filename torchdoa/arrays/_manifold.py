@@ -24,6 +24,11 @@ def directions_of(vectors: Tensor) -> tuple[Tensor, Tensor]:
     return torch.atan2(y, x).rad2deg(), torch.atan2(z, torch.hypot(x, y)).rad2deg()
 
 
+def short_way(turns: Tensor) -> Tensor:
+    """Return differences of azimuths as degrees in [-180, 180)."""
+    return (turns + 180) % 360 - 180
+
+
 class Manifold(NamedTuple):
     """The response a = mixing @ exp(j rates @ (u_x, u_y, u_z, azimuth in radians)).
 

@@ -106,7 +106,6 @@ class CovarianceMethod(Estimator):
         return gram, snapshots
 
     def _decompose(self, samples: Samples, num_sources: int | None) -> Eigen:
-        double_atoms(self.dictionary, samples)  # refuses data that is on another device
         gram, snapshots = self._averaged(samples, num_sources)
         energies = gram.diagonal(0, 1, 2).real
         total = energies.sum(1)

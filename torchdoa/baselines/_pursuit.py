@@ -1,6 +1,5 @@
 """Fitting sources to the data one at a time, and judging how many of them are real."""
 
-import math
 from typing import Any, NamedTuple
 
 import torch
@@ -8,6 +7,7 @@ from torch import Tensor
 
 from torchdoa.baselines._beams import beam_powers, double_atoms
 from torchdoa.dictionaries import Dictionary
+from torchdoa.dictionaries._noise import noise_peak
 from torchdoa.dictionaries._samples import Samples, squared_magnitude
 from torchdoa.dictionaries.dictionary import least_squares
 from torchdoa.estimates._peaks import Peaks, highest_peak
@@ -111,8 +111,7 @@ def significant_count(samples: Samples, misfits: Tensor, dynamic_range_db: float
     noise level. Each source is charged what the best of a few M such atoms seldom reaches.
     """
     sensors, snapshots = samples.values.shape[1], samples.nominal_snapshots
-    tail = math.log(400 * sensors)
-    price = snapshots + math.sqrt(2 * snapshots * tail) + tail / 2
+    price = noise_peak(sensors, snapshots)
     levels = (misfits.detach() / misfits.detach()[:, :1]).nan_to_num(1.0).clamp(min=1e-12)
     spare = sensors - 0.5 - torch.arange(levels.shape[1] - 1, device=levels.device)
     gains = -levels.log().diff() * spare * snapshots * _in_range(levels, dynamic_range_db)

@@ -7,7 +7,7 @@ import torch
 from torch import Tensor, nn
 
 from torchdoa._checks import MAX_GRID_POINTS, Values, as_real, integer, limit_size
-from torchdoa.arrays._manifold import unit_vectors
+from torchdoa.arrays._manifold import short_way, unit_vectors
 from torchdoa.arrays.array import Array, flat_side
 
 Elevations = Values | Literal["auto"] | None
@@ -98,7 +98,7 @@ class Grid(nn.Module):
 
     def difference(self, angles: Tensor, origin: Tensor) -> Tensor:
         """Return angles - origin, the short way round."""
-        return (angles - origin + 180) % 360 - 180 if self.angular else angles - origin
+        return short_way(angles - origin) if self.angular else angles - origin
 
     def wrap(self, angles: Tensor) -> Tensor:
         """Return angles in the turn that the grid covers."""

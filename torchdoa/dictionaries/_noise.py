@@ -26,6 +26,13 @@ def eigenvalue_count(eigenvalues: Tensor, snapshots: int, criterion: str = "mdl"
     return torch.from_numpy(scores[:, ::-1].argmin(1)).to(eigenvalues.device)
 
 
+def noise_peak(sensors: int, snapshots: int) -> float:
+    """Return the |a^H N|^2 / sigma^2 that white noise seldom reaches with any unit column a."""
+    # It is Gamma(L) in each of a few M independent directions.
+    tail = math.log(400 * sensors)
+    return snapshots + math.sqrt(2 * snapshots * tail) + tail / 2
+
+
 def noise_power(samples: Samples) -> Tensor:
     """Return the noise power per sensor ``(B,)``, from the eigenvalues that MDL leaves to noise.
 

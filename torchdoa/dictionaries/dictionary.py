@@ -1,6 +1,5 @@
 """What all dictionaries share."""
 
-import math
 from itertools import chain
 from typing import Any
 
@@ -9,7 +8,7 @@ from torch import Tensor, nn
 
 from torchdoa._checks import MAX_DICTIONARY_ENTRIES, integer
 from torchdoa.dictionaries._grid import Grid
-from torchdoa.dictionaries._noise import noise_power
+from torchdoa.dictionaries._noise import noise_peak, noise_power
 from torchdoa.dictionaries._problem import Atoms, Problem, root
 from torchdoa.dictionaries._samples import Data, Samples, check_data, squared_magnitude
 
@@ -53,7 +52,13 @@ class Dictionary(nn.Module):
         return samples.factor
 
     def _check(self, data: Data) -> tuple[Samples, torch.Size]:
-        return check_data(data, self.sensors)
+        samples, shape = check_data(data, self.sensors)
+        if samples.values.device != self.grid.device:
+            raise ValueError(
+                f"the data is on {samples.values.device} but the model is on {self.grid.device}: "
+                "move one of them with .to(device)"
+            )
+        return samples, shape
 
     def _problem(self, samples: Samples, dtype: torch.dtype | None = None) -> Problem:
         atoms = self._atoms(dtype or samples.dtype, samples.values.device)
@@ -95,9 +100,7 @@ class Dictionary(nn.Module):
     def _noise_correlation(self, samples: Samples) -> Tensor:
         """Return the |a^H Y| ``(B,)`` that noise alone seldom reaches with any unit column a."""
         snapshots = samples.nominal_snapshots
-        # |a^H N|^2 / sigma^2 is Gamma(L), and there are a few M independent directions.
-        tail = math.log(400 * self.sensors)
-        quantile = snapshots + math.sqrt(2 * snapshots * tail) + 0.5 * tail
+        quantile = noise_peak(self.sensors, snapshots)
         return root(noise_power(samples) * (quantile * samples.weight / snapshots))
 
     def _state(self) -> list[Tensor]:
@@ -105,11 +108,6 @@ class Dictionary(nn.Module):
 
     def _atoms(self, dtype: torch.dtype, device: torch.device) -> Atoms:
         """Return the matrix, rebuilt only when a gradient is wanted or the geometry has changed."""
-        if device != self.grid.device:
-            raise ValueError(
-                f"the data is on {device} but the model is on {self.grid.device}: "
-                "move one of them with .to(device)"
-            )
         state = self._state()
         if torch.is_grad_enabled() and any(t.requires_grad for t in state):
             return self._build(dtype)

@@ -1,7 +1,6 @@
 """From what an estimator found in a flat batch to an ``Estimate``."""
 
 import math
-from dataclasses import replace
 from functools import partial
 from typing import Any
 
@@ -29,13 +28,18 @@ def from_coefficients(
     peaks = find_peaks(dictionary._amplitudes(spectrum), dictionary.points, wanted, sparse=True)
     if rematch and dictionary.points.angular:
         peaks = rematched(peaks, problem, x, dictionary.points)
-    estimate = from_peaks(dictionary, problem.samples, peaks, num_sources, spectrum=spectrum)
     # Keeping the support alone holds the memory of a large batch down.
     sample, atom = x.detach().abs().amax(1).nonzero(as_tuple=True)
     units = (problem.scale[sample] / problem.atoms.gains[atom]).to(x.dtype)
     rows = problem.atoms.unpack(x[sample, :, atom].T) * units[:, None]
-    builder = partial(_coefficients, dictionary, problem.samples.for_later(), sample, atom, rows)
-    return replace(estimate, _build_coefficients=builder)
+    return from_peaks(
+        dictionary,
+        problem.samples,
+        peaks,
+        num_sources,
+        spectrum=spectrum,
+        support=(sample, atom, rows),
+    )
 
 
 def from_peaks(
@@ -46,6 +50,7 @@ def from_peaks(
     *,
     spectrum: Tensor | None = None,
     fit: tuple[Tensor, Tensor] | None = None,
+    support: tuple[Tensor, Tensor, Tensor] | None = None,
     **per_source: Tensor,
 ) -> Estimate:
     """Report sources in any order.
@@ -53,6 +58,7 @@ def from_peaks(
     Args:
         spectrum: by default, each power at its source's grid point.
         fit: the rows of X ``(B, K, C)`` and their powers ``(B, K)``; by default, least squares.
+        support: the sample, grid point and values of each non-zero row of X; by default, ``fit``.
         per_source: further ``(B, K)`` fields of the estimate.
     """
     real, grid = samples.dtype.to_real(), dictionary.points
@@ -77,8 +83,9 @@ def from_peaks(
         name: widen(values.to(real).masked_fill(~found, math.nan).gather(1, order), width)
         for name, values in per_source.items()
     }
-    sample, source = found.nonzero(as_tuple=True)
-    support = sample, peaks.point[sample, source], rows[sample, source]
+    if support is None:
+        sample, source = found.nonzero(as_tuple=True)
+        support = sample, peaks.point[sample, source], rows[sample, source]
     return Estimate(
         count=count,
         spectrum=spectrum.to(real),

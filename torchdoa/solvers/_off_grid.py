@@ -64,7 +64,7 @@ class OffGridSolver(AzimuthSolver):
         trace: bool,
     ) -> Estimate:
         dictionary, real = self.dictionary, samples.dtype.to_real()
-        model = taylor_model(dictionary, samples.values.device)
+        model = taylor_model(dictionary)
         problem, unreachable = model.problem(dictionary._observed(samples), samples)
         y, lam = problem.target[..., 0], self._lam(problem, 1)[:, None]
         s = problem.zeros() if start is None else dictionary._pack(problem, start).double().relu()

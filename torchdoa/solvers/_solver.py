@@ -100,20 +100,20 @@ class Solver(Estimator):
             parts = [
                 solver._solve(part, num_sources, begin, fused=fused, trace=trace)
                 for chunk, begin in zip(chunks, starts, strict=True)
-                for solver, part in (
-                    self._on_live_sensors(chunk) if begin is None else [(self, chunk)]
-                )
+                for solver, part in self._on_live_sensors(chunk, warm=begin is not None)
             ]
             return join(parts, shape)
 
-    def _on_live_sensors(self, samples: Samples) -> Iterator[tuple["Solver", Samples]]:
+    def _on_live_sensors(
+        self, samples: Samples, *, warm: bool
+    ) -> Iterator[tuple["Solver", Samples]]:
         """Yield runs of samples, each without its dead sensors, and a solver to match.
 
-        A row of zeros is no plane wave, and takes several ghost sources to fit. A given lam is for
-        the data as given, so then all sensors stay.
+        A row of zeros is no plane wave, and takes several ghost sources to fit. A given lam or a
+        warm start is for the data as given, so then all sensors stay.
         """
-        model = self.dictionary
-        if self.lam is not None or not isinstance(model, SpatialDictionary) or samples.live.all():
+        model, as_given = self.dictionary, warm or self.lam is not None
+        if as_given or not isinstance(model, SpatialDictionary) or samples.live.all():
             yield self, samples
             return
         live = samples.live | (samples.live.sum(1, keepdim=True) < 2)

@@ -60,13 +60,7 @@ class TaylorModel:
         return torch.stack([s, torch.where(p.abs() <= bound, p, bound * p.sign())], dim=1)
 
 
-def taylor_model(dictionary: CovarianceDictionary, device: torch.device) -> TaylorModel:
-    """Build the model for data on ``device``."""
-    if device != dictionary.grid.device:
-        raise ValueError(
-            f"the data is on {device} but the model is on {dictionary.grid.device}: "
-            "move one of them with .to(device)"
-        )
+def taylor_model(dictionary: CovarianceDictionary) -> TaylorModel:
     manifold, grid = dictionary.array._manifold(), dictionary.points
     angles = grid.angles.double()
     first, groups, sizes = _equal_lags(manifold, dictionary.sensors)

@@ -3,7 +3,6 @@
 import math
 from collections.abc import Callable
 from dataclasses import replace
-from functools import partial
 from typing import NamedTuple
 
 import numpy as np
@@ -14,7 +13,7 @@ from torchdoa.dictionaries import SteeringDictionary
 from torchdoa.dictionaries._problem import Problem, root, row_norms
 from torchdoa.dictionaries._samples import Data, Samples, squared_magnitude
 from torchdoa.estimates._peaks import Peaks, find_peaks
-from torchdoa.estimates._report import _coefficients, from_peaks
+from torchdoa.estimates._report import from_peaks
 from torchdoa.estimates.estimate import Estimate
 from torchdoa.solvers import _atom_search, _blasso
 from torchdoa.solvers._atom_search import AtomSearch
@@ -174,12 +173,11 @@ class SlidingFrankWolfe(AzimuthSolver):
             peaks = self._sources(samples, peaks, lam * lowest * problem.scale)
         support = found.nonzero()[:, 0], point[found], rows[found]
         return replace(
-            from_peaks(dictionary, samples, peaks, num_sources, spectrum=spectrum),
+            from_peaks(dictionary, samples, peaks, num_sources, spectrum=spectrum, support=support),
             objective=objective,
             iterations=progress.iterations,
             converged=progress.converged,
             trace=stack_trace(path),
-            _build_coefficients=partial(_coefficients, dictionary, samples.for_later(), *support),
         )
 
     def _run(

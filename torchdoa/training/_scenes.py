@@ -11,6 +11,7 @@ from torch import Tensor
 
 from torchdoa._checks import MAX_GRID_POINTS, as_real, integer, number
 from torchdoa.arrays import Array
+from torchdoa.arrays._manifold import short_way
 from torchdoa.dictionaries._spatial import check_array
 from torchdoa.estimates import Estimate
 from torchdoa.metrics import matched_errors
@@ -123,7 +124,7 @@ class ArrayScenes(Scenes):
 def nearest_points(grid: Tensor, angles: Tensor, *, angular: bool = True) -> Tensor:
     """Return the index ``(..., K)`` of the grid point nearest to each label."""
     gaps = grid - angles[..., None]
-    return ((gaps + 180) % 360 - 180 if angular else gaps).abs().argmin(-1)
+    return (short_way(gaps) if angular else gaps).abs().argmin(-1)
 
 
 def exact_support(estimate: Estimate, batch: Batch, *, angular: bool = True) -> Tensor:

@@ -6,7 +6,7 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
-from torchdoa.arrays._manifold import directions_of, unit_vectors
+from torchdoa.arrays._manifold import directions_of, short_way, unit_vectors
 from torchdoa.dictionaries._grid import Grid
 
 
@@ -57,7 +57,7 @@ class Region:
         else:
             vectors = unit_vectors(*points.unbind(2)) + (steps[..., None] * tangents(points)).sum(2)
             azimuth, elevation = directions_of(vectors)
-            turn = (azimuth - points[..., 0] + 180) % 360 - 180
+            turn = short_way(azimuth - points[..., 0])
             moved = torch.stack([points[..., 0] + turn, elevation], dim=2)
         return moved.clamp(*(0.9 * edge + 0.1 * points for edge in self.bounds))
 

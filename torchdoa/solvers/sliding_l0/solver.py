@@ -3,6 +3,7 @@
 import math
 from collections.abc import Callable
 from dataclasses import replace
+from typing import Any
 
 import torch
 from torch import Tensor
@@ -204,7 +205,8 @@ class SlidingL0(Solver):
         # A source that was asked for may be no stronger than its noise. It keeps some power.
         fit = rows, (fitted - noise[:, None] * sources.noise_gains).maximum(0.1 * fitted)
         errors = errors.nan_to_num(180.0).clamp(max=180)
-        named = dict(zip(("standard_errors", "elevation_errors"), errors.unbind(2), strict=False))
+        names = "standard_errors", "elevation_errors"
+        named: dict[str, Any] = dict(zip(names, errors.unbind(2), strict=False))
         return replace(
             from_peaks(self.dictionary, samples, peaks, num_sources, fit=fit, **named),
             objective=(residual / 2 + (self.lam or 0.0) * count).to(real),
