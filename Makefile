@@ -9,10 +9,8 @@ demo: .venv/.installed
 test: .venv/.installed
 	$(BIN)/python -m pytest -q -n 2
 
-# Numba's cache does not know the flag, so these kernels compile into a folder of their own.
 test-bounds: .venv/.installed
-	rm -rf .bounds_cache
-	NUMBA_BOUNDSCHECK=1 NUMBA_CACHE_DIR=.bounds_cache $(BIN)/python -m pytest -q \
+	NUMBA_BOUNDSCHECK=1 $(BIN)/python -m pytest -q \
 		tests/solvers tests/training/test_fused_gradients.py
 
 lint: .venv/.installed

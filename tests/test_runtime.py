@@ -1,8 +1,10 @@
 """Importing the package, and compiling its kernels."""
 
 import logging
+import shutil
 import subprocess
 import sys
+from pathlib import Path
 
 import numba
 import numpy as np
@@ -10,6 +12,7 @@ import pytest
 from numba.core import caching
 from numba.experimental import jitclass
 
+import torchdoa
 from torchdoa.kernels._lanes import load, total
 from torchdoa.kernels._runtime import kernel
 
@@ -52,3 +55,48 @@ def test_other_numba_code_compiles_in_silence(caplog):
 def test_bounds_checking_sees_a_vector_that_overhangs_its_row():
     with pytest.raises(IndexError):
         numba.njit(boundscheck=True)(first_vector_sum)(np.ones((2, 7)))
+
+
+SHARED = """
+from typing import NamedTuple
+from {runtime} import routine
+
+class {name}(NamedTuple):
+    value: int
+
+Settings = {name}
+
+@routine
+def answer(settings):
+    return settings.value + {offset}
+"""
+ENTRY = """
+from {runtime} import kernel
+from torchdoa.kernels.shared import Settings, answer
+
+@kernel
+def entry(settings):
+    return answer(settings)
+
+def run():
+    print(entry(Settings(10)), sum(entry.stats.cache_hits.values()))
+"""
+
+
+def test_an_upgrade_never_opens_the_cache_of_other_sources(tmp_path):
+    package = tmp_path / "torchdoa"
+    shutil.copytree(
+        Path(torchdoa.__file__).parent, package, ignore=shutil.ignore_patterns("__pycache__")
+    )
+    (package / "kernels" / "entry.py").write_text(ENTRY.format(runtime=kernel.__module__))
+
+    def install_and_run(name, offset):
+        source = SHARED.format(runtime=kernel.__module__, name=name, offset=offset)
+        (package / "kernels" / "shared.py").write_text(source)
+        command = [sys.executable, "-B", "-c", "from torchdoa.kernels.entry import run; run()"]
+        return subprocess.check_output(command, cwd=tmp_path, text=True).split()
+
+    assert install_and_run("Old", 1) == ["11", "0"]
+    assert install_and_run("Old", 1) == ["11", "1"]
+    assert install_and_run("Old", 2) == ["12", "0"]
+    assert install_and_run("Renamed", 3) == ["13", "0"]

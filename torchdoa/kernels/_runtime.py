@@ -1,8 +1,11 @@
 """Compiling kernels, and spreading a batch over threads."""
 
+import hashlib
 import logging
 from collections.abc import Callable
 from concurrent.futures import ThreadPoolExecutor
+from functools import cache
+from pathlib import Path
 from typing import Any
 
 import numba
@@ -17,8 +20,21 @@ _OPTIONS = {
 }
 
 
+@cache
+def source_digest() -> str:
+    """Return a fingerprint of every kernel's source, and of the one flag that Numba ignores."""
+    digest = hashlib.sha256(str(bool(numba.config.BOUNDSCHECK)).encode())
+    folder = Path(__file__).parent
+    for path in sorted(folder.rglob("*.py")):
+        digest.update(path.relative_to(folder).as_posix().encode() + b"\0" + path.read_bytes())
+    return digest.hexdigest()[:16]
+
+
 def kernel(function: Callable[..., Any]) -> Any:
     """Compile an entry point on first use, and cache it on disk if any cache folder is writable."""
+    # Numba watches only the entry point's own file, and unpickles an entry before it checks even
+    # that. It names entries by this attribute, so those of other sources are never opened.
+    function.__qualname__ += f"_{source_digest()}"
     try:
         return numba.njit(cache=True, **_OPTIONS)(function)
     except RuntimeError:
