@@ -9,9 +9,9 @@ from torchdoa.metrics import deterministic_crb, oracle_crb, stochastic_crb
 
 
 class CoupledCircle(td.UCA):
-    def _manifold(self):
+    def manifold(self):
         mixing = torch.eye(6, dtype=torch.complex128) + 0.3j * torch.eye(6).roll(1, 0)
-        return super()._manifold()._replace(mixing=mixing)
+        return super().manifold()._replace(mixing=mixing)
 
 
 SCENES = [

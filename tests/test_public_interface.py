@@ -18,7 +18,7 @@ from torchdoa.cli._options import app
 
 ROOT = Path(__file__).parents[1]
 PINNED = Path(__file__).with_name("public_interface.txt")
-MODULES = [*torchdoa._ROOMS, "training", "training.studies"]
+MODULES = [*torchdoa.ROOMS, "training", "training.studies"]
 
 
 def call(function):

@@ -13,8 +13,8 @@ from numba.core import caching
 from numba.experimental import jitclass
 
 import torchdoa
-from torchdoa.kernels._lanes import load, total
-from torchdoa.kernels._runtime import kernel
+from torchdoa.kernels.linear.lanes import load, total
+from torchdoa.kernels.runtime import kernel
 
 
 def first_vector_sum(matrix):
@@ -34,7 +34,7 @@ def test_a_kernel_compiles_with_nowhere_to_cache_and_says_so(monkeypatch, caplog
         raise PermissionError("read-only file system")
 
     monkeypatch.setattr(caching._CacheLocator, "ensure_cache_path", refuse)
-    monkeypatch.setattr(first_vector_sum, "__module__", "torchdoa.kernels.proximal")
+    monkeypatch.setattr(first_vector_sum, "__module__", "torchdoa.kernels.proximal.loops")
     with pytest.raises(RuntimeError, match="cannot cache"):
         numba.njit(cache=True)(first_vector_sum)
     with caplog.at_level(logging.WARNING, "torchdoa"):

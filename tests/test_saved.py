@@ -11,7 +11,7 @@ import torchdoa as td
 from torchdoa.simulation import perturb
 
 FIXTURES = Path(__file__).parent / "fixtures"
-SOLVERS = [name for name in td._ROOMS["solvers"] if name != "estimate"]
+SOLVERS = [name for name in td.ROOMS["solvers"] if name != "estimate"]
 ERRORS = ("gains", "phases", "offsets", "coupling")
 
 
@@ -72,7 +72,7 @@ def test_every_solver_survives(name, learnable, tmp_path):
     assert_survives(shaken(solver), tmp_path / "solver.pt")
 
 
-@pytest.mark.parametrize("name", td._ROOMS["baselines"])
+@pytest.mark.parametrize("name", td.ROOMS["baselines"])
 def test_every_baseline_survives(name, tmp_path):
     assert_survives(getattr(td, name)(td.ULA(6)), tmp_path / "solver.pt")
 

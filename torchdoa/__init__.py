@@ -8,7 +8,7 @@ from typing import TYPE_CHECKING, Any
 
 __version__ = "0.1.0"
 
-_ROOMS = {
+ROOMS = {
     "arrays": [
         "Array",
         "CalibratedArray",
@@ -23,11 +23,13 @@ _ROOMS = {
     "dictionaries": [
         "Covariance",
         "CovarianceDictionary",
+        "Dictionary",
         "MatrixDictionary",
         "SteeringDictionary",
     ],
     "penalties": [],
     "estimates": ["Estimate"],
+    "unrolling": ["Solver"],
     "solvers": [
         "ALICE",
         "ASPG",
@@ -48,7 +50,7 @@ _ROOMS = {
     "io": ["load", "save"],
     "plots": [],
 }
-_HOMES = {name: room for room, names in _ROOMS.items() for name in names}
+_HOMES = {name: room for room, names in ROOMS.items() for name in names}
 
 __all__ = sorted(_HOMES)
 
@@ -104,7 +106,7 @@ if TYPE_CHECKING:
 
 
 def __getattr__(name: str) -> Any:
-    if name in _ROOMS:
+    if name in ROOMS:
         return import_module(f"{__name__}.{name}")
     if name not in _HOMES:
         raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
@@ -113,4 +115,4 @@ def __getattr__(name: str) -> Any:
 
 
 def __dir__() -> list[str]:
-    return sorted([*_HOMES, *_ROOMS])
+    return sorted([*_HOMES, *ROOMS])

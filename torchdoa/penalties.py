@@ -12,8 +12,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from torchdoa.dictionaries._problem import root
-from torchdoa.dictionaries._samples import squared_magnitude
+from torchdoa.dictionaries import root, squared_magnitude
 
 __all__ = ["CEL0", "L0", "L1", "MCP", "Penalty"]
 

@@ -231,7 +231,7 @@ def test_reusing_the_buffer_never_corrupts_the_coefficients(kind):
 def test_chunks_join_up(monkeypatch):
     data = draw(angles=torch.tensor([ANGLES, [0, 0], [-50, 10]] * 2))
     whole = td.FISTA(ARRAY)(data)
-    monkeypatch.setattr("torchdoa.solvers._estimator._CHUNK", 1)
+    monkeypatch.setattr("torchdoa.estimates._estimator._CHUNK", 1)
     pieces = td.FISTA(ARRAY)(data)
     assert pieces.count.tolist() == [2, 1, 2] * 2
     assert_same_angles(pieces, whole, 1e-6)

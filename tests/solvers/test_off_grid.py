@@ -11,7 +11,7 @@ from hypothesis import strategies as st
 
 import torchdoa as td
 from torchdoa.metrics import rmse
-from torchdoa.solvers._taylor import taylor_model
+from torchdoa.solvers.off_grid._taylor import taylor_model
 
 SOLVERS = {
     "l2": td.ASPG,

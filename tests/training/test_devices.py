@@ -19,7 +19,7 @@ from torchdoa.training import ChannelScenes, Loss, SourceScenes
 from torchdoa.training._scenes import Batch
 
 aten, META = torch.ops.aten, torch.device("meta")
-SOLVERS = [name for name in td._ROOMS["solvers"] if name != "estimate"]
+SOLVERS = [name for name in td.ROOMS["solvers"] if name != "estimate"]
 INDEXING = aten.index, aten.index_put, aten.index_put_, aten._index_put_impl_
 
 
@@ -160,7 +160,7 @@ def test_a_channel_trains_on_its_device(elsewhere):
 
 
 @devices
-@pytest.mark.parametrize("name", SOLVERS + td._ROOMS["baselines"])
+@pytest.mark.parametrize("name", SOLVERS + td.ROOMS["baselines"])
 def test_inference_stays_on_its_device(name, elsewhere):
     scenes = SourceScenes(array=td.ULA(5), separation=[25, 40], snr_db=15)
     options = {"iterations": 2} if name in [*SOLVERS, "SBL"] else {}

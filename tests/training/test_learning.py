@@ -43,7 +43,7 @@ def mean_loss(solver, scenes, batch):
 
 
 def test_every_solver_has_a_file(specs):
-    assert {spec["kind"] for spec in specs.values()} == set(td._ROOMS["solvers"]) - {"estimate"}
+    assert {spec["kind"] for spec in specs.values()} == set(td.ROOMS["solvers"]) - {"estimate"}
 
 
 @pytest.mark.parametrize("name", NAMES)

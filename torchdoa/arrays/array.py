@@ -5,7 +5,8 @@ import math
 import torch
 from torch import Tensor, nn
 
-from torchdoa._checks import (
+from torchdoa.arrays._manifold import Manifold
+from torchdoa.checks import (
     MAX_SENSORS,
     Values,
     as_real,
@@ -14,7 +15,6 @@ from torchdoa._checks import (
     limit_size,
     number,
 )
-from torchdoa.arrays._manifold import Manifold
 
 
 class Array(nn.Module):
@@ -102,9 +102,9 @@ class Array(nn.Module):
                     f"elevations of shape {tuple(elevation.shape)} do not match angles of shape "
                     f"{tuple(azimuth.shape)}: give one elevation for each angle"
                 ) from None
-        return self._manifold().response(azimuth, elevation).to(complex_dtype(angles))
+        return self.manifold().response(azimuth, elevation).to(complex_dtype(angles))
 
-    def _manifold(self) -> Manifold:
+    def manifold(self) -> Manifold:
         """Subclasses with another response override this, and nothing else."""
         return Manifold(nn.functional.pad(2 * math.pi * self.coordinates, (0, 1)))
 
@@ -119,8 +119,8 @@ class Subarray(Array):
         super().__init__(whole.coordinates[kept].detach())
         self.whole, self.kept = whole, kept
 
-    def _manifold(self) -> Manifold:
-        rates, mixing = self.whole._manifold()
+    def manifold(self) -> Manifold:
+        rates, mixing = self.whole.manifold()
         return Manifold(rates[self.kept]) if mixing is None else Manifold(rates, mixing[self.kept])
 
 
@@ -140,7 +140,7 @@ def flat_side(points: Tensor, tolerance: float) -> list[float] | None:
 
 def uniform_spacing(array: Array) -> float | None:
     """Return d if the array responds as an ideal line with sensor m at y = y0 + m d, else None."""
-    rates, mixing = array._manifold()
+    rates, mixing = array.manifold()
     steps = rates.detach().diff(dim=0) / (2 * math.pi)
     spacing = float(steps[:, 1].mean())
     expected = steps.new_tensor([0, spacing, 0, 0])

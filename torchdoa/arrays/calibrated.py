@@ -6,9 +6,9 @@ from collections.abc import Iterable
 import torch
 from torch import Tensor, nn
 
-from torchdoa._checks import Values, as_real, as_tensor, one_of
 from torchdoa.arrays._manifold import Manifold
 from torchdoa.arrays.array import Array
+from torchdoa.checks import Values, as_real, as_tensor, one_of
 
 _ERRORS = ("gains", "phases", "offsets", "coupling")
 
@@ -64,7 +64,7 @@ class CalibratedArray(Array):
         if offsets is not None:
             shapes: list[tuple[int, ...]] = [(size,), (size, 2), (size, 3)]
             shifts = _checked(as_real(offsets, "offsets"), "offsets", shapes, zeros).real.clone()
-        if shifts is not None and array._manifold().mixing is not None:
+        if shifts is not None and array.manifold().mixing is not None:
             raise ValueError(
                 "offsets need an ideal array, not a measured or calibrated one: "
                 "give all errors to one CalibratedArray"
@@ -111,8 +111,8 @@ class CalibratedArray(Array):
     def field_of_view(self) -> tuple[float, float]:
         return self.nominal.field_of_view
 
-    def _manifold(self) -> Manifold:
-        rates, inner = self.nominal._manifold()
+    def manifold(self) -> Manifold:
+        rates, inner = self.nominal.manifold()
         if self.offsets is not None:
             shifts = self.offsets.double().reshape(self.sensors, -1)
             first = int(self.offsets.ndim == 1)

@@ -5,8 +5,8 @@ import math
 import torch
 from torch import Tensor
 
-from torchdoa._checks import MAX_SENSORS, integer, number
 from torchdoa.arrays.array import Array
+from torchdoa.checks import MAX_SENSORS, integer, number
 
 
 def _indices(count: int, name: str, least: int = 1) -> Tensor:

@@ -6,10 +6,10 @@ import numpy as np
 import torch
 from torch import Tensor, nn
 
-from torchdoa._checks import MAX_SENSORS, Values, as_real, as_tensor, integer
 from torchdoa.arrays._calibration import fit_series, typical_step
 from torchdoa.arrays._manifold import Manifold
 from torchdoa.arrays.array import Array
+from torchdoa.checks import MAX_SENSORS, Values, as_real, as_tensor, integer
 
 MAX_ANGLES = 20_000
 _LEAST_ANGLES = 4
@@ -52,12 +52,12 @@ class MeasuredArray(Array):
     def aperture(self) -> float:
         """The length in wavelengths of a filled line whose response turns as fast as this one's."""
         angles = torch.linspace(*self.field_of_view, 181).to(self.series.device, torch.float64)
-        response, slope = (term.detach() for term in self._manifold().derivatives(angles))
+        response, slope = (term.detach() for term in self.manifold().derivatives(angles))
         energy = response.abs().square().sum(0)
         across = slope - response * (response.conj() * slope).sum(0) / energy
         return math.sqrt(12 * across.abs().square().sum(0).max() / energy.max()) / (2 * math.pi)
 
-    def _manifold(self) -> Manifold:
+    def manifold(self) -> Manifold:
         mixing = torch.complex(*self.series.double())
         highest = mixing.shape[1] // 2
         orders = torch.arange(-highest, highest + 1, dtype=torch.float64, device=mixing.device)

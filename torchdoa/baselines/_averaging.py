@@ -13,7 +13,7 @@ def mirror_order(array: Array) -> Tensor:
     """Return the sensor ``(M,)`` that lies opposite each one, through the centre of the array."""
     centred = array.coordinates.detach() - array.coordinates.detach().mean(0)
     gaps, opposite = torch.cdist(centred, -centred).min(1)
-    if array._manifold().mixing is not None or gaps.max() > _SLACK:
+    if array.manifold().mixing is not None or gaps.max() > _SLACK:
         raise ValueError(
             "forward-backward averaging needs ideal sensors placed symmetrically about their "
             "centre, such as a ULA, a URA or an even UCA: leave out forward_backward"
@@ -37,7 +37,7 @@ class CoArray:
     def __init__(self, array: Array) -> None:
         coordinates = array.coordinates.detach()
         differences = coordinates[:, None] - coordinates
-        if array._manifold().mixing is not None or differences[..., ::2].abs().max() > _SLACK:
+        if array.manifold().mixing is not None or differences[..., ::2].abs().max() > _SLACK:
             raise ValueError(
                 "a subspace method on a CovarianceDictionary needs ideal sensors along y, such as "
                 "a NestedArray or a CoprimeArray: pass the array itself instead"

@@ -3,14 +3,12 @@
 import torch
 from torch import Tensor
 
-from torchdoa.dictionaries import Dictionary
-from torchdoa.dictionaries._problem import Atoms
-from torchdoa.dictionaries._samples import Samples, squared_magnitude
+from torchdoa.dictionaries import Atoms, Dictionary, Samples, squared_magnitude
 
 
 def double_atoms(dictionary: Dictionary, samples: Samples) -> Atoms:
     """Return the dictionary's matrix in double precision, which deep nulls need."""
-    return dictionary._atoms(torch.complex128, samples.values.device)
+    return dictionary.atoms(torch.complex128, samples.values.device)
 
 
 def beam_powers(vectors: Tensor, columns: Tensor) -> Tensor:

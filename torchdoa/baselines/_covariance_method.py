@@ -7,18 +7,22 @@ from typing import ClassVar, NamedTuple
 import torch
 from torch import Tensor
 
-from torchdoa._checks import integer, one_of
-from torchdoa.arrays._manifold import unit_vectors
-from torchdoa.arrays.array import uniform_spacing
+from torchdoa.arrays import uniform_spacing, unit_vectors
 from torchdoa.baselines._averaging import CoArray, mirror_order, smoothed, with_backward
 from torchdoa.baselines._beams import chunk_size, double_atoms
 from torchdoa.baselines._pursuit import pursue
-from torchdoa.dictionaries import CovarianceDictionary, Dictionary, SteeringDictionary
-from torchdoa.dictionaries._noise import eigenvalue_count
-from torchdoa.dictionaries._problem import root
-from torchdoa.dictionaries._samples import Samples, squared_magnitude
-from torchdoa.dictionaries._spatial import SpatialDictionary
-from torchdoa.solvers._estimator import Estimator, Model
+from torchdoa.checks import integer, one_of
+from torchdoa.dictionaries import (
+    CovarianceDictionary,
+    Dictionary,
+    Samples,
+    SpatialDictionary,
+    SteeringDictionary,
+    eigenvalue_count,
+    root,
+    squared_magnitude,
+)
+from torchdoa.estimates import Estimator, Model
 
 # With fewer snapshots per sensor than this, the eigenvalues of noise spread too far for MDL.
 _SNAPSHOTS_FOR_MDL = 4
@@ -41,7 +45,7 @@ class CovarianceMethod(Estimator):
     ``MUSIC`` documents the arguments.
     """
 
-    _dictionaries: ClassVar[tuple[type[Dictionary], ...]] = (SteeringDictionary,)
+    dictionary_types: ClassVar[tuple[type[Dictionary], ...]] = (SteeringDictionary,)
     dictionary: SpatialDictionary
 
     def __init__(
@@ -77,12 +81,12 @@ class CovarianceMethod(Estimator):
         coarray = self._coarray()
         return coarray.spacing if coarray else uniform_spacing(self.dictionary.array)
 
-    def _max_sources(self) -> int:
+    def source_limit(self) -> int:
         coarray = self._coarray()
         return (coarray.size if coarray else self.subarray or self.dictionary.sensors) - 1
 
-    def _chunk_size(self, samples: Samples) -> int:
-        return chunk_size(self.dictionary, self._max_sources() + 1)
+    def chunk_size(self, samples: Samples) -> int:
+        return chunk_size(self.dictionary, self.source_limit() + 1)
 
     def _subarray_for(self, samples: Samples, num_sources: int | None) -> int | None:
         sources = num_sources or 0
@@ -126,7 +130,7 @@ class CovarianceMethod(Estimator):
             with torch.no_grad():
                 # A copy keeps the factor made here, which has no gradient, out of later use.
                 count = pursue(self.dictionary, replace(samples), None).peaks.found.sum(1)
-            return count.clamp(max=self._max_sources())
+            return count.clamp(max=self.source_limit())
         if values.shape[1] == 1:
             raise ValueError(
                 "one snapshot has no eigenvalues to compare: give num_sources or criterion='auto'"

@@ -6,11 +6,8 @@ import torch
 from torch import Tensor
 
 from torchdoa.baselines._beams import beam_powers, double_atoms
-from torchdoa.dictionaries import Dictionary
-from torchdoa.dictionaries._noise import noise_peak
-from torchdoa.dictionaries._samples import Samples, squared_magnitude
-from torchdoa.dictionaries.dictionary import least_squares
-from torchdoa.estimates._peaks import Peaks, highest_peak
+from torchdoa.dictionaries import Dictionary, Samples, least_squares, noise_peak, squared_magnitude
+from torchdoa.estimates import Peaks, highest_peak
 
 DYNAMIC_RANGE_DB = 20.0
 
@@ -39,7 +36,7 @@ def live_sensors(dictionary: Dictionary, samples: Samples) -> Tensor:
 
 
 def fit_peaks(dictionary: Dictionary, samples: Samples, peaks: Peaks) -> Fit:
-    columns = dictionary._columns_at(peaks.point, peaks.angles, peaks.elevations)
+    columns = dictionary.columns_at(peaks.point, peaks.angles, peaks.elevations)
     columns = columns * (peaks.found[:, None] & live_sensors(dictionary, samples))
     rows = least_squares(columns, samples.factor)
     residual = samples.factor - columns @ rows

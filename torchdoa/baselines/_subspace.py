@@ -6,18 +6,14 @@ import torch
 from torch import Tensor
 
 from torchdoa.baselines._covariance_method import CovarianceMethod, Eigen, rounding_level
-from torchdoa.dictionaries import CovarianceDictionary, SteeringDictionary
-from torchdoa.dictionaries._samples import Samples
-from torchdoa.estimates._peaks import Peaks
-from torchdoa.estimates._report import from_peaks
-from torchdoa.estimates.estimate import Estimate
-from torchdoa.solvers._estimator import Model
+from torchdoa.dictionaries import CovarianceDictionary, Samples, SteeringDictionary
+from torchdoa.estimates import Estimate, Model, Peaks, from_peaks
 
 
 class SubspaceMethod(CovarianceMethod):
     """An estimator for which the K leading eigenvectors span the sources' steering vectors."""
 
-    _dictionaries = (SteeringDictionary, CovarianceDictionary)
+    dictionary_types = (SteeringDictionary, CovarianceDictionary)
 
     def _decompose(self, samples: Samples, num_sources: int | None) -> Eigen:
         eigen = super()._decompose(samples, num_sources)
@@ -64,7 +60,7 @@ class LineMethod(SubspaceMethod):
         """Return radians ``(B, K)`` for the signal subspace ``(B, P, K)``."""
         raise NotImplementedError
 
-    def _estimate(self, samples: Samples, num_sources: int | None) -> Estimate:
+    def estimate(self, samples: Samples, num_sources: int | None) -> Estimate:
         eigen = self._decompose(samples, num_sources)
         counts = [count for count in eigen.sources.unique().tolist() if count]
         steps = eigen.values.new_zeros(len(samples), max(counts, default=0))

@@ -3,11 +3,8 @@
 from torchdoa.baselines._beams import beam_powers
 from torchdoa.baselines._covariance_method import CovarianceMethod
 from torchdoa.baselines._pursuit import fit_peaks, refit
-from torchdoa.dictionaries._samples import Samples
-from torchdoa.estimates._peaks import find_peaks
-from torchdoa.estimates._report import from_peaks
-from torchdoa.estimates.estimate import Estimate
-from torchdoa.solvers._estimator import Model
+from torchdoa.dictionaries import Samples
+from torchdoa.estimates import Estimate, Model, find_peaks, from_peaks
 
 
 class Bartlett(CovarianceMethod):
@@ -38,7 +35,7 @@ class Bartlett(CovarianceMethod):
         # Nothing is inverted, so few snapshots are no reason to give up aperture.
         return self.subarray
 
-    def _estimate(self, samples: Samples, num_sources: int | None) -> Estimate:
+    def estimate(self, samples: Samples, num_sources: int | None) -> Estimate:
         eigen = self._decompose(samples, num_sources)
         columns, gains = self._steering(samples, eigen.values.shape[1])
         heights = (eigen.values[:, None] @ beam_powers(eigen.vectors, columns))[:, 0]

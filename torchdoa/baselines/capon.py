@@ -1,13 +1,10 @@
 """The minimum-variance beamformer."""
 
-from torchdoa._checks import number
 from torchdoa.baselines._beams import beam_powers
 from torchdoa.baselines._covariance_method import CovarianceMethod
-from torchdoa.dictionaries._samples import Samples
-from torchdoa.estimates._peaks import find_peaks
-from torchdoa.estimates._report import from_peaks
-from torchdoa.estimates.estimate import Estimate
-from torchdoa.solvers._estimator import Model
+from torchdoa.checks import number
+from torchdoa.dictionaries import Samples
+from torchdoa.estimates import Estimate, Model, find_peaks, from_peaks
 
 
 class Capon(CovarianceMethod):
@@ -35,7 +32,7 @@ class Capon(CovarianceMethod):
         )
         self.loading = None if loading is None else number(loading, "loading", zero=True)
 
-    def _estimate(self, samples: Samples, num_sources: int | None) -> Estimate:
+    def estimate(self, samples: Samples, num_sources: int | None) -> Estimate:
         eigen = self._decompose(samples, num_sources)
         size = eigen.values.shape[1]
         columns, gains = self._steering(samples, size)

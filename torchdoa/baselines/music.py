@@ -7,10 +7,8 @@ from torch import nn
 
 from torchdoa.baselines._beams import beam_powers
 from torchdoa.baselines._subspace import SubspaceMethod
-from torchdoa.dictionaries._samples import Samples
-from torchdoa.estimates._peaks import find_peaks
-from torchdoa.estimates._report import from_peaks
-from torchdoa.estimates.estimate import Estimate
+from torchdoa.dictionaries import Samples
+from torchdoa.estimates import Estimate, find_peaks, from_peaks
 
 
 class MUSIC(SubspaceMethod):
@@ -33,7 +31,7 @@ class MUSIC(SubspaceMethod):
             or ``"auto"``: MDL from 4 M snapshots on, and the count of ``OMP`` below that.
     """
 
-    def _estimate(self, samples: Samples, num_sources: int | None) -> Estimate:
+    def estimate(self, samples: Samples, num_sources: int | None) -> Estimate:
         eigen = self._decompose(samples, num_sources)
         columns, _ = self._steering(samples, eigen.values.shape[1])
         width = int(eigen.sources.max()) if len(samples) else 0

@@ -1,13 +1,10 @@
 """Orthogonal matching pursuit."""
 
-from torchdoa._checks import number
 from torchdoa.baselines._beams import chunk_size
 from torchdoa.baselines._pursuit import DYNAMIC_RANGE_DB, pursue
-from torchdoa.dictionaries import MatrixDictionary, SteeringDictionary
-from torchdoa.dictionaries._samples import Samples
-from torchdoa.estimates._report import from_peaks
-from torchdoa.estimates.estimate import Estimate
-from torchdoa.solvers._estimator import Estimator, Model
+from torchdoa.checks import number
+from torchdoa.dictionaries import MatrixDictionary, Samples, SteeringDictionary
+from torchdoa.estimates import Estimate, Estimator, Model, from_peaks
 
 
 class OMP(Estimator):
@@ -25,7 +22,7 @@ class OMP(Estimator):
         dynamic_range_db: an atom that explains this much less than the first is not counted.
     """
 
-    _dictionaries = (SteeringDictionary, MatrixDictionary)
+    dictionary_types = (SteeringDictionary, MatrixDictionary)
 
     def __init__(
         self, model: Model, *, refine: bool = True, dynamic_range_db: float = DYNAMIC_RANGE_DB
@@ -34,10 +31,10 @@ class OMP(Estimator):
         self.refine = bool(refine)
         self.dynamic_range_db = number(dynamic_range_db, "dynamic_range_db")
 
-    def _chunk_size(self, samples: Samples) -> int:
+    def chunk_size(self, samples: Samples) -> int:
         return chunk_size(self.dictionary, max(min(samples.values.shape[1:]), 16))
 
-    def _estimate(self, samples: Samples, num_sources: int | None) -> Estimate:
+    def estimate(self, samples: Samples, num_sources: int | None) -> Estimate:
         fit = pursue(
             self.dictionary,
             samples,

@@ -7,7 +7,6 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from torchdoa._checks import MAX_ITERATIONS, integer, number
 from torchdoa.baselines._beams import beam_powers, chunk_size, double_atoms
 from torchdoa.baselines._pursuit import (
     DYNAMIC_RANGE_DB,
@@ -16,13 +15,10 @@ from torchdoa.baselines._pursuit import (
     pursue,
     significant_count,
 )
-from torchdoa.dictionaries import MatrixDictionary, SteeringDictionary
-from torchdoa.dictionaries._samples import Samples, squared_magnitude
-from torchdoa.estimates._peaks import Peaks, find_peaks
-from torchdoa.estimates._report import from_peaks
-from torchdoa.estimates.estimate import Estimate
-from torchdoa.solvers._estimator import Estimator, Model
-from torchdoa.solvers._loop import iterate
+from torchdoa.checks import MAX_ITERATIONS, integer, number
+from torchdoa.dictionaries import MatrixDictionary, Samples, SteeringDictionary, squared_magnitude
+from torchdoa.estimates import Estimate, Estimator, Model, Peaks, find_peaks, from_peaks
+from torchdoa.unrolling import iterate
 
 
 class _Belief(NamedTuple):
@@ -52,7 +48,7 @@ class SBL(Estimator):
         dynamic_range_db: a peak that explains this much less than the first is not counted.
     """
 
-    _dictionaries = (SteeringDictionary, MatrixDictionary)
+    dictionary_types = (SteeringDictionary, MatrixDictionary)
 
     def __init__(
         self,
@@ -67,10 +63,10 @@ class SBL(Estimator):
         self.tol = number(tol, "tol", zero=True)
         self.dynamic_range_db = number(dynamic_range_db, "dynamic_range_db")
 
-    def _chunk_size(self, samples: Samples) -> int:
+    def chunk_size(self, samples: Samples) -> int:
         return chunk_size(self.dictionary, 2 * self.dictionary.sensors)
 
-    def _estimate(self, samples: Samples, num_sources: int | None) -> Estimate:
+    def estimate(self, samples: Samples, num_sources: int | None) -> Estimate:
         atoms = double_atoms(self.dictionary, samples)
         columns = atoms.matrix / atoms.norms
         energy = torch.where(samples.energy > 0, samples.energy, 1)

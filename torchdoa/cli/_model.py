@@ -10,14 +10,14 @@ import torch
 
 import torchdoa
 from torchdoa import io
-from torchdoa._checks import MAX_GRID_POINTS, one_of
 from torchdoa.arrays import Array, MeasuredArray
+from torchdoa.checks import MAX_GRID_POINTS, one_of
 from torchdoa.cli._options import SOLVERS, Options, flag
 from torchdoa.cli._source import Source
 from torchdoa.cli._specs import is_layout, parse_array, parse_band, parse_grid
 from torchdoa.dictionaries import CovarianceDictionary, SteeringDictionary
-from torchdoa.io._array_tables import position_unit
-from torchdoa.solvers._estimator import Estimator
+from torchdoa.estimates import Estimator
+from torchdoa.io import position_unit
 from torchdoa.wideband import Wideband
 
 _LIGHT_SPEED = 299_792_458.0
@@ -125,15 +125,15 @@ def _method(options: Options, sensors: int) -> tuple[type[Estimator], Any]:
     elif options.band is None and (options.sources or 0) >= sensors:
         name = "covariance"
     else:
-        return kind, kind._dictionaries[0]
+        return kind, kind.dictionary_types[0]
     dictionary = _DICTIONARIES[name]
-    if issubclass(dictionary, kind._dictionaries):
+    if issubclass(dictionary, kind.dictionary_types):
         return kind, dictionary
     if options.solver is None:
         return torchdoa.FISTA, dictionary
     if options.dictionary is not None:
         raise ValueError(f"{kind.__name__} cannot use the {name} dictionary: try --solver fista")
-    return kind, kind._dictionaries[0]
+    return kind, kind.dictionary_types[0]
 
 
 def _wideband(options: Options, source: Source, array: Array, **arguments: Any) -> Wideband:

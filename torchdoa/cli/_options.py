@@ -11,7 +11,7 @@ import typer
 import torchdoa
 
 SOLVERS = [
-    name for room in ("solvers", "baselines") for name in torchdoa._ROOMS[room] if name[0].isupper()
+    name for room in ("solvers", "baselines") for name in torchdoa.ROOMS[room] if name[0].isupper()
 ]
 TABLE_SUFFIXES = (".csv", ".json", ".jsonl", ".ndjson")
 PLOT_SUFFIXES = (".png", ".pdf", ".svg", ".eps", ".jpg", ".jpeg")

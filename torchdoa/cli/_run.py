@@ -12,9 +12,8 @@ from torchdoa.cli._model import is_saved, prepare
 from torchdoa.cli._options import Options
 from torchdoa.cli._results import Record, Writer, csv_writer, json_writer, print_table, records
 from torchdoa.cli._source import Source, Span
-from torchdoa.estimates import Estimate
-from torchdoa.io._atomic import atomic_path
-from torchdoa.solvers._estimator import Estimator
+from torchdoa.estimates import Estimate, Estimator
+from torchdoa.io import atomic_path
 from torchdoa.wideband import Wideband
 
 # A batch of estimates holds about this many values of its spectra.
@@ -91,7 +90,7 @@ def _estimates(
             message = f"the last {span.length} samples are less than a frame, and were left out"
             warnings.warn(message, stacklevel=2)
         else:
-            yield estimator._locate(source.pieces(span, estimator._segment), sources), labels
+            yield estimator.locate(source.pieces(span, estimator.segment), sources), labels
 
 
 def _labels(source: Source, span: Span) -> Iterator[Record]:

@@ -7,8 +7,8 @@ import re
 import numpy as np
 
 from torchdoa import io
-from torchdoa._checks import MAX_GRID_POINTS, MAX_SENSORS, integer
 from torchdoa.arrays import UCA, ULA, URA, Array, CoprimeArray, NestedArray
+from torchdoa.checks import MAX_GRID_POINTS, MAX_SENSORS, integer
 
 _LAYOUTS: dict[str, tuple[type[Array], str]] = {
     "ula": (ULA, "M[:spacing]"),

@@ -6,9 +6,8 @@ import numpy as np
 import torch
 from torch import Tensor, nn
 
-from torchdoa._checks import MAX_GRID_POINTS, Values, as_real, integer, limit_size
-from torchdoa.arrays._manifold import short_way, unit_vectors
-from torchdoa.arrays.array import Array, flat_side
+from torchdoa.arrays import Array, flat_side, short_way, unit_vectors
+from torchdoa.checks import MAX_GRID_POINTS, Values, as_real, integer, limit_size
 
 Elevations = Values | Literal["auto"] | None
 

@@ -8,7 +8,7 @@ from functools import cached_property
 import torch
 from torch import Tensor
 
-from torchdoa._checks import Values, as_tensor, complex_dtype, integer
+from torchdoa.checks import Values, as_tensor, complex_dtype, integer
 
 # Long captures are converted to double precision this many numbers at a time.
 _BLOCK = 2**17

@@ -7,10 +7,8 @@ from typing import TypeVar
 import torch
 from torch import Tensor, nn
 
-from torchdoa._checks import Values
-from torchdoa.arrays import Array
-from torchdoa.arrays._manifold import unit_vectors
-from torchdoa.arrays.array import Subarray
+from torchdoa.arrays import Array, Subarray, unit_vectors
+from torchdoa.checks import Values
 from torchdoa.dictionaries._grid import Elevations, search_grid
 from torchdoa.dictionaries._samples import Data, Samples
 from torchdoa.dictionaries.dictionary import Dictionary
@@ -33,18 +31,18 @@ class SpatialDictionary(Dictionary):
         """The elevation of each column, ``(N,)``, in a two-dimensional search."""
         return self.points.elevations
 
-    def _columns(self) -> Tensor:
-        return self._columns_for(self.grid, self.elevations)
+    def columns(self) -> Tensor:
+        return self.columns_for(self.grid, self.elevations)
 
-    def _columns_at(self, index: Tensor, angles: Tensor, elevations: Tensor | None) -> Tensor:
-        return self._columns_for(angles, elevations)
+    def columns_at(self, index: Tensor, angles: Tensor, elevations: Tensor | None) -> Tensor:
+        return self.columns_for(angles, elevations)
 
-    def _columns_for(self, angles: Tensor, elevations: Tensor | None) -> Tensor:
+    def columns_for(self, angles: Tensor, elevations: Tensor | None) -> Tensor:
         elevations = None if elevations is None else elevations.double()
-        return self.array._manifold().response(angles.double(), elevations)
+        return self.array.manifold().response(angles.double(), elevations)
 
-    def _check(self, data: Data) -> tuple[Samples, torch.Size]:
-        samples, shape = super()._check(data)
+    def check(self, data: Data) -> tuple[Samples, torch.Size]:
+        samples, shape = super().check(data)
         if not samples.values.is_complex():
             warnings.warn(
                 "the snapshots are real-valued, so each source also appears at its mirror image: "
@@ -53,7 +51,7 @@ class SpatialDictionary(Dictionary):
             )
         return samples, shape
 
-    def _of_sensors(self, kept: list[int]) -> "SpatialDictionary":
+    def of_sensors(self, kept: list[int]) -> "SpatialDictionary":
         """Return the dictionary of some of the sensors, on the same grid."""
         twin = with_module(self, "array", Subarray(self.array, kept))
         twin.sensors = len(kept)
@@ -68,7 +66,7 @@ class SpatialDictionary(Dictionary):
     def _warn_if_ambiguous(self) -> None:
         """Warn if a probe direction matches a distant one, with a worse match in between."""
         vectors = unit_vectors(self.grid, self.elevations)
-        steering = SpatialDictionary._columns_for(self, self.grid, self.elevations)
+        steering = SpatialDictionary.columns_for(self, self.grid, self.elevations)
         steering = nn.functional.normalize(steering, dim=0)
         probes = torch.linspace(0, len(vectors) - 1, 23, device=vectors.device).long()
         match = (steering[:, probes].mH @ steering).abs()
@@ -95,7 +93,7 @@ class SpatialDictionary(Dictionary):
 def with_module(parent: Parent, name: str, child: nn.Module) -> Parent:
     """Return a twin of ``parent`` that shares all but one of its submodules."""
     twin = copy.copy(parent)
-    twin._modules = {**parent._modules, name: child}
+    vars(twin)["_modules"] = {**vars(parent)["_modules"], name: child}
     return twin
 
 

@@ -6,8 +6,8 @@ from functools import cached_property
 import torch
 from torch import Tensor
 
-from torchdoa._checks import Values, number
 from torchdoa.arrays import Array
+from torchdoa.checks import Values, number
 from torchdoa.dictionaries import _noise
 from torchdoa.dictionaries._grid import Elevations
 from torchdoa.dictionaries._problem import Problem
@@ -48,11 +48,11 @@ class CovarianceDictionary(SpatialDictionary):
         lags = (coordinates[:, None] - coordinates).flatten(0, 1).round(decimals=4) + 0.0
         return max(len(lags.unique(dim=0)) // 2, self.sensors - 1)
 
-    def _columns_for(self, angles: Tensor, elevations: Tensor | None) -> Tensor:
-        steering = super()._columns_for(angles, elevations)
+    def columns_for(self, angles: Tensor, elevations: Tensor | None) -> Tensor:
+        steering = super().columns_for(angles, elevations)
         return outer_columns(steering, steering)
 
-    def _observed(self, samples: Samples) -> Tensor:
+    def observed(self, samples: Samples) -> Tensor:
         noise = self._noise_power(samples)[:, None, None]
         return _covariance_column(samples) - noise * self._identity_column()
 
@@ -65,25 +65,25 @@ class CovarianceDictionary(SpatialDictionary):
     def _identity_column(self) -> Tensor:
         return torch.eye(self.sensors, dtype=torch.float64, device=self.grid.device).view(-1, 1)
 
-    def _spectrum(self, problem: Problem, x: Tensor) -> Tensor:
+    def spectrum(self, problem: Problem, x: Tensor) -> Tensor:
         return x[:, 0].relu() * (problem.scale.to(x.dtype)[:, None] / problem.atoms.gains)
 
-    def _amplitudes(self, spectrum: Tensor) -> Tensor:
+    def amplitudes(self, spectrum: Tensor) -> Tensor:
         return spectrum
 
-    def _fit(self, samples: Samples, columns: Tensor) -> tuple[Tensor, Tensor]:
+    def fit(self, samples: Samples, columns: Tensor) -> tuple[Tensor, Tensor]:
         # With more sources than sensors no eigenvalue is noise alone, so the noise is fitted too.
         floor = self._identity_column().expand(len(columns), -1, 1) * (self.noise_power is None)
-        rows = least_squares(torch.cat([floor, columns], dim=2), self._observed(samples))[:, 1:]
+        rows = least_squares(torch.cat([floor, columns], dim=2), self.observed(samples))[:, 1:]
         return rows, rows[..., 0].relu()
 
-    def _basis(self, samples: Samples) -> None:
+    def basis(self, samples: Samples) -> None:
         return None
 
-    def _width(self, samples: Samples) -> int:
+    def width(self, samples: Samples) -> int:
         return 1
 
-    def _noise_correlation(self, samples: Samples) -> Tensor:
+    def noise_correlation(self, samples: Samples) -> Tensor:
         deviations = math.sqrt(2 * math.log(400 * self.sensors))
         return self._noise_power(samples) * (deviations / math.sqrt(samples.nominal_snapshots))
 

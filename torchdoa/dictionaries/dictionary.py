@@ -6,7 +6,7 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 
-from torchdoa._checks import MAX_DICTIONARY_ENTRIES, integer
+from torchdoa.checks import MAX_DICTIONARY_ENTRIES, integer
 from torchdoa.dictionaries._grid import Grid
 from torchdoa.dictionaries._noise import noise_peak, noise_power
 from torchdoa.dictionaries._problem import Atoms, Problem, root
@@ -39,19 +39,19 @@ class Dictionary(nn.Module):
         """The most sources that this model can identify."""
         return self.sensors - 1
 
-    def _columns(self) -> Tensor:
+    def columns(self) -> Tensor:
         """Return A before normalisation, ``(D, N)`` in double precision."""
         raise NotImplementedError
 
-    def _columns_at(self, index: Tensor, angles: Tensor, elevations: Tensor | None) -> Tensor:
+    def columns_at(self, index: Tensor, angles: Tensor, elevations: Tensor | None) -> Tensor:
         """Return the columns ``(B, D, K)`` of peaks found near the grid points ``index``."""
         raise NotImplementedError
 
-    def _observed(self, samples: Samples) -> Tensor:
+    def observed(self, samples: Samples) -> Tensor:
         """Return Y, ``(B, D, C)`` in double precision."""
         return samples.factor
 
-    def _check(self, data: Data) -> tuple[Samples, torch.Size]:
+    def check(self, data: Data) -> tuple[Samples, torch.Size]:
         samples, shape = check_data(data, self.sensors)
         if samples.values.device != self.grid.device:
             raise ValueError(
@@ -60,44 +60,44 @@ class Dictionary(nn.Module):
             )
         return samples, shape
 
-    def _problem(self, samples: Samples, dtype: torch.dtype | None = None) -> Problem:
-        atoms = self._atoms(dtype or samples.dtype, samples.values.device)
-        observed = self._observed(samples)
+    def problem(self, samples: Samples, dtype: torch.dtype | None = None) -> Problem:
+        atoms = self.atoms(dtype or samples.dtype, samples.values.device)
+        observed = self.observed(samples)
         energy = squared_magnitude(observed).sum((1, 2))
         scale = torch.where(energy > 0, energy, 1).sqrt()
         target = (observed / scale[:, None, None]).to(atoms.matrix.dtype)
         return Problem(atoms, target, scale, samples)
 
-    def _spectrum(self, problem: Problem, x: Tensor) -> Tensor:
+    def spectrum(self, problem: Problem, x: Tensor) -> Tensor:
         """Return the power ``(B, N)`` of each row of a packed X, in the data's units."""
         unit = (problem.scale.square() / problem.samples.weight).to(x.dtype)
         return x.square().sum(1) * (unit[:, None] / problem.atoms.gains.square())
 
-    def _amplitudes(self, spectrum: Tensor) -> Tensor:
+    def amplitudes(self, spectrum: Tensor) -> Tensor:
         """Return the quantity that adds up when neighbouring atoms share one source."""
         return root(spectrum)
 
-    def _fit(self, samples: Samples, columns: Tensor) -> tuple[Tensor, Tensor]:
+    def fit(self, samples: Samples, columns: Tensor) -> tuple[Tensor, Tensor]:
         """Return the least-squares rows ``(B, K, C)`` of X on ``columns``, and their powers."""
         rows = least_squares(columns, samples.factor)
         return rows, squared_magnitude(rows).sum(2) / samples.weight
 
-    def _basis(self, samples: Samples) -> Tensor | None:
+    def basis(self, samples: Samples) -> Tensor | None:
         """Return what takes the C columns of X back to L snapshots, or None if C is L."""
         return samples.basis()
 
-    def _width(self, samples: Samples) -> int:
+    def width(self, samples: Samples) -> int:
         """Return the number of columns that users see in X."""
         return samples.values.shape[2]
 
-    def _pack(self, problem: Problem, coefficients: Tensor) -> Tensor:
+    def pack(self, problem: Problem, coefficients: Tensor) -> Tensor:
         """Take X in the data's units to the packed X of ``problem``."""
-        x, basis = coefficients.to(torch.complex128), self._basis(problem.samples)
+        x, basis = coefficients.to(torch.complex128), self.basis(problem.samples)
         x = x if basis is None else x @ basis.mH
         x = x * (problem.atoms.gains[:, None] / problem.scale[:, None, None])
         return problem.atoms.pack(x).to(problem.y.dtype)
 
-    def _noise_correlation(self, samples: Samples) -> Tensor:
+    def noise_correlation(self, samples: Samples) -> Tensor:
         """Return the |a^H Y| ``(B,)`` that noise alone seldom reaches with any unit column a."""
         snapshots = samples.nominal_snapshots
         quantile = noise_peak(self.sensors, snapshots)
@@ -106,7 +106,7 @@ class Dictionary(nn.Module):
     def _state(self) -> list[Tensor]:
         return [t for t in chain(self.parameters(), self.buffers()) if t.is_floating_point()]
 
-    def _atoms(self, dtype: torch.dtype, device: torch.device) -> Atoms:
+    def atoms(self, dtype: torch.dtype, device: torch.device) -> Atoms:
         """Return the matrix, rebuilt only when a gradient is wanted or the geometry has changed."""
         state = self._state()
         if torch.is_grad_enabled() and any(t.requires_grad for t in state):
@@ -120,7 +120,7 @@ class Dictionary(nn.Module):
         return cached[1]
 
     def _build(self, dtype: torch.dtype) -> Atoms:
-        columns = self._columns()
+        columns = self.columns()
         norms = root(squared_magnitude(columns).sum(0))
         gains = torch.where(norms > 0, norms, 1) if self.normalize else torch.ones_like(norms)
         matrix = (columns / gains).to(dtype if columns.is_complex() else dtype.to_real())

@@ -3,7 +3,7 @@
 import torch
 from torch import Tensor
 
-from torchdoa._checks import MAX_DICTIONARY_ENTRIES, Values, as_tensor, limit_size
+from torchdoa.checks import MAX_DICTIONARY_ENTRIES, Values, as_tensor, limit_size
 from torchdoa.dictionaries._grid import Grid, check_axis
 from torchdoa.dictionaries.dictionary import Dictionary
 
@@ -48,10 +48,10 @@ class MatrixDictionary(Dictionary):
     def max_sources(self) -> int:
         return min(self.parts.shape[1:])
 
-    def _columns(self) -> Tensor:
+    def columns(self) -> Tensor:
         return self.matrix
 
-    def _columns_at(self, index: Tensor, angles: Tensor, elevations: Tensor | None) -> Tensor:
+    def columns_at(self, index: Tensor, angles: Tensor, elevations: Tensor | None) -> Tensor:
         return self.matrix.T[index].mT
 
     def extra_repr(self) -> str:

@@ -1,7 +1,7 @@
 """The snapshot model."""
 
-from torchdoa._checks import Values
 from torchdoa.arrays import Array
+from torchdoa.checks import Values
 from torchdoa.dictionaries._grid import Elevations
 from torchdoa.dictionaries._spatial import SpatialDictionary, check_array
 

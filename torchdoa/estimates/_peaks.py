@@ -5,9 +5,8 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from torchdoa.arrays._manifold import directions_of, unit_vectors
-from torchdoa.dictionaries._grid import Grid
-from torchdoa.dictionaries._problem import Problem
+from torchdoa.arrays import directions_of, unit_vectors
+from torchdoa.dictionaries import Grid, Problem
 
 # Maxima this few points apart within one run of atoms are ripple on a single source.
 _RIPPLE = 3

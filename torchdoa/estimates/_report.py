@@ -7,9 +7,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from torchdoa.dictionaries import Dictionary
-from torchdoa.dictionaries._problem import Problem
-from torchdoa.dictionaries._samples import Samples
+from torchdoa.dictionaries import Dictionary, Problem, Samples
 from torchdoa.estimates._peaks import Peaks, find_peaks, rematched
 from torchdoa.estimates.estimate import Estimate, widen
 
@@ -23,9 +21,9 @@ def from_coefficients(
     rematch: bool = False,
 ) -> Estimate:
     """Report the packed solution ``x`` of an on-grid solver."""
-    spectrum = dictionary._spectrum(problem, x)
+    spectrum = dictionary.spectrum(problem, x)
     wanted = num_sources or dictionary.max_sources
-    peaks = find_peaks(dictionary._amplitudes(spectrum), dictionary.points, wanted, sparse=True)
+    peaks = find_peaks(dictionary.amplitudes(spectrum), dictionary.points, wanted, sparse=True)
     if rematch and dictionary.points.angular:
         peaks = rematched(peaks, problem, x, dictionary.points)
     # Keeping the support alone holds the memory of a large batch down.
@@ -64,8 +62,8 @@ def from_peaks(
     real, grid = samples.dtype.to_real(), dictionary.points
     found = peaks.found & (samples.energy > 0)[:, None]
     if fit is None:
-        columns = dictionary._columns_at(peaks.point, peaks.angles, peaks.elevations)
-        fit = dictionary._fit(samples, columns * found[:, None])
+        columns = dictionary.columns_at(peaks.point, peaks.angles, peaks.elevations)
+        fit = dictionary.fit(samples, columns * found[:, None])
     rows, powers = fit
     if spectrum is None:
         spectrum = powers.new_zeros(len(samples), len(grid))
@@ -91,7 +89,7 @@ def from_peaks(
         spectrum=spectrum.to(real),
         grid=grid.angles.to(real, copy=True),
         grid_elevations=None if grid.elevations is None else grid.elevations.to(real, copy=True),
-        _build_coefficients=partial(_coefficients, dictionary, samples.for_later(), *support),
+        build_coefficients=partial(_coefficients, dictionary, samples.for_later(), *support),
         **fields,
     )
 
@@ -104,5 +102,5 @@ def _coefficients(
         len(samples), len(dictionary.grid), rows.shape[1], dtype=dtype, device=rows.device
     )
     x = x.index_put((sample, atom), rows.to(dtype), accumulate=True)
-    basis = dictionary._basis(samples)
+    basis = dictionary.basis(samples)
     return x if basis is None else x @ basis.to(dtype)

@@ -10,11 +10,10 @@ from torch import Tensor, nn
 
 import torchdoa
 from torchdoa.arrays import Array, CalibratedArray, MeasuredArray
-from torchdoa.dictionaries import CovarianceDictionary, Dictionary, MatrixDictionary
-from torchdoa.dictionaries._grid import Grid
+from torchdoa.dictionaries import CovarianceDictionary, Dictionary, Grid, MatrixDictionary
+from torchdoa.estimates import Estimator
 from torchdoa.io._atomic import atomic_path
 from torchdoa.io._guards import MAX_LOADED_BYTES, PathLike, Refusal, check_size, file_size, reading
-from torchdoa.solvers._estimator import Estimator
 
 # Saved solvers and training checkpoints both keep their estimator under this key.
 KEY = "torchdoa"
@@ -87,7 +86,7 @@ def describe(solver: Estimator) -> Record:
     return {
         "version": VERSION,
         "kind": _kind(solver),
-        "settings": solver._settings(),
+        "settings": solver.settings(),
         "dictionary": _describe_dictionary(solver.dictionary),
         "state": state,
         "trainable": [name for name, values in solver.named_parameters() if values.requires_grad],

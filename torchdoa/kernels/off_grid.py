@@ -8,9 +8,18 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from torchdoa.kernels._lanes import VECTOR_BYTES, load, maximum, minimum, sqrt, store, total, zero
-from torchdoa.kernels._products import aligned_zeros, copy, multiply, squared_distance
-from torchdoa.kernels._runtime import kernel, routine
+from torchdoa.kernels.linear.lanes import (
+    VECTOR_BYTES,
+    load,
+    maximum,
+    minimum,
+    sqrt,
+    store,
+    total,
+    zero,
+)
+from torchdoa.kernels.linear.products import aligned_zeros, copy, multiply, squared_distance
+from torchdoa.kernels.runtime import kernel, routine
 
 _LANES = VECTOR_BYTES // 8
 _EXACT, _L1, _L2 = range(3)

@@ -5,10 +5,9 @@ from typing import NamedTuple
 
 import numpy as np
 
-from torchdoa.kernels._cholesky import factorise, substitute
-from torchdoa.kernels._products import multiply
-from torchdoa.kernels._runtime import kernel, routine, run_batch
-from torchdoa.kernels.descent import pad_operator
+from torchdoa.kernels.linear.cholesky import factorise, substitute
+from torchdoa.kernels.linear.products import multiply, pad_operator
+from torchdoa.kernels.runtime import kernel, routine, run_batch
 
 
 class Rule(NamedTuple):

@@ -6,12 +6,10 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from torchdoa._checks import Values, as_real, as_tensor, integer
-from torchdoa.arrays import Array
-from torchdoa.arrays._manifold import unit_vectors
-from torchdoa.dictionaries._samples import squared_magnitude
-from torchdoa.dictionaries._spatial import check_array
-from torchdoa.simulation.scene import (
+from torchdoa.arrays import Array, unit_vectors
+from torchdoa.checks import Values, as_real, as_tensor, integer
+from torchdoa.dictionaries import check_array, squared_magnitude
+from torchdoa.simulation import (
     _amplitudes,
     _batch_shape,
     _correlator,
@@ -151,7 +149,7 @@ def _model(
 
 def _slopes(array: Array, azimuth: Tensor, elevation: Tensor | None) -> Tensor:
     """Return the derivatives per degree of the response, in the azimuths and any elevations."""
-    manifold = array._manifold()
+    manifold = array.manifold()
     if elevation is None:
         return manifold.derivatives(azimuth)[1] * math.radians(1)
     azimuth, elevation = torch.broadcast_tensors(azimuth, elevation)

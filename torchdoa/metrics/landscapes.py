@@ -12,10 +12,9 @@ import torch
 from torch import Tensor
 
 from torchdoa import penalties
-from torchdoa._checks import MAX_DICTIONARY_ENTRIES, Values, as_real, integer, number, one_of
 from torchdoa.arrays import Array
-from torchdoa.dictionaries import CovarianceDictionary, Dictionary
-from torchdoa.dictionaries._samples import Data, squared_magnitude
+from torchdoa.checks import MAX_DICTIONARY_ENTRIES, Values, as_real, integer, number, one_of
+from torchdoa.dictionaries import CovarianceDictionary, Data, Dictionary, squared_magnitude
 
 _PENALTIES = {"l0": penalties.L0, "cel0": penalties.CEL0}
 # An atom with less than this share of its energy outside the span of others adds nothing to them.
@@ -62,7 +61,7 @@ def loss_surface(
     if pair.shape != (2,) or values.ndim != 1:
         raise ValueError("give two angles, and a flat sequence of coefficients for both axes")
     _check_size(len(y), len(values), "coefficients")
-    columns = torch.nn.functional.normalize(dictionary._columns_for(pair, None), dim=0)
+    columns = torch.nn.functional.normalize(dictionary.columns_for(pair, None), dim=0)
     points = torch.stack(torch.meshgrid(values, values, indexing="ij"), dim=2)
     quadratic = (points @ (columns.T @ columns) * points).sum(2)
     linear = torch.einsum("ijk,bk->bij", points, y[..., 0] @ columns)
@@ -212,12 +211,12 @@ def _dictionary(model: Array | Dictionary) -> Dictionary:
 
 def _observed(dictionary: Dictionary, data: Data) -> tuple[Tensor, torch.Size]:
     """Return y ``(B, D, C)``, and the batch axes."""
-    samples, shape = dictionary._check(data)
-    return dictionary._observed(samples), shape
+    samples, shape = dictionary.check(data)
+    return dictionary.observed(samples), shape
 
 
 def _unit_columns(dictionary: Dictionary, y: Tensor) -> Tensor:
-    atoms = dictionary._atoms(torch.complex128, y.device)
+    atoms = dictionary.atoms(torch.complex128, y.device)
     return (atoms.matrix / atoms.norms).to(torch.promote_types(atoms.matrix.dtype, y.dtype))
 
 

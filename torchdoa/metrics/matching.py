@@ -7,9 +7,9 @@ import numpy as np
 import torch
 from torch import Tensor, nn
 
-from torchdoa._checks import Values, as_tensor
-from torchdoa.arrays._manifold import unit_vectors
-from torchdoa.simulation.scene import _batch_shape
+from torchdoa.arrays import unit_vectors
+from torchdoa.checks import Values, as_tensor
+from torchdoa.simulation import _batch_shape
 
 # Up to this many pairings are all tried in one matrix product, which beats a loop over the batch.
 _MOST_PAIRINGS = 720

@@ -3,10 +3,10 @@
 import torch
 from torch import Tensor
 
-from torchdoa._checks import Values, as_real, as_tensor, number
-from torchdoa.dictionaries._problem import root
+from torchdoa.checks import Values, as_real, as_tensor, number
+from torchdoa.dictionaries import root
 from torchdoa.metrics.matching import check_angles, difference, matched_errors
-from torchdoa.simulation.scene import _batch_shape
+from torchdoa.simulation import _batch_shape
 
 Elevations = tuple[Values, Values] | None
 

@@ -6,7 +6,7 @@ import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.ticker import MaxNLocator
 
-from torchdoa._checks import Values, number
+from torchdoa.checks import Values, number
 from torchdoa.estimates import Estimate
 from torchdoa.plots._style import (
     AZIMUTH,

@@ -3,7 +3,7 @@
 import numpy as np
 from matplotlib.axes import Axes
 
-from torchdoa._checks import Values, number
+from torchdoa.checks import Values, number
 from torchdoa.estimates import Estimate
 from torchdoa.plots._style import AZIMUTH, axes, colour_bar, decibels, legend, to_numpy
 

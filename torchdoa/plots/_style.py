@@ -7,7 +7,7 @@ from matplotlib.axes import Axes
 from matplotlib.cm import ScalarMappable
 from matplotlib.figure import Figure
 
-from torchdoa._checks import Values, as_tensor
+from torchdoa.checks import Values, as_tensor
 
 AZIMUTH = "Azimuth (degrees)"
 POWER = "Relative power (dB)"

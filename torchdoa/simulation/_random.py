@@ -3,7 +3,7 @@
 import torch
 from torch import Tensor
 
-from torchdoa._checks import integer
+from torchdoa.checks import integer
 
 
 def generator_for(seed: int | torch.Generator | None) -> torch.Generator | None:

@@ -7,7 +7,7 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
-from torchdoa._checks import (
+from torchdoa.checks import (
     MAX_DICTIONARY_ENTRIES,
     Values,
     as_real,

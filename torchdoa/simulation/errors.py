@@ -4,8 +4,8 @@ import math
 
 import torch
 
-from torchdoa._checks import number
 from torchdoa.arrays import Array, CalibratedArray
+from torchdoa.checks import number
 from torchdoa.simulation._random import generator_for
 
 

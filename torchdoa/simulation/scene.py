@@ -6,8 +6,8 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
-from torchdoa._checks import Values, as_real, as_tensor, complex_dtype, integer
 from torchdoa.arrays import Array
+from torchdoa.checks import Values, as_real, as_tensor, complex_dtype, integer
 from torchdoa.simulation._random import gaussian, generator_for
 
 MAX_SAMPLES = 2**31

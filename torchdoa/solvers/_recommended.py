@@ -4,12 +4,9 @@ from functools import lru_cache
 
 import torch
 
-from torchdoa._checks import MAX_GRID_POINTS, as_real, limit_size
 from torchdoa.arrays import Array
-from torchdoa.dictionaries import SteeringDictionary
-from torchdoa.dictionaries._grid import Elevations
-from torchdoa.dictionaries._samples import Data
-from torchdoa.dictionaries._spatial import check_array
+from torchdoa.checks import MAX_GRID_POINTS, as_real, limit_size
+from torchdoa.dictionaries import Data, Elevations, SteeringDictionary, check_array
 from torchdoa.estimates import Estimate
 from torchdoa.solvers.sliding_l0.solver import DYNAMIC_RANGE_DB, FALSE_ALARM, SlidingL0
 

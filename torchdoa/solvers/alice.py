@@ -7,15 +7,25 @@ import torch
 from torch import Tensor
 
 from torchdoa import penalties
-from torchdoa._checks import MAX_ITERATIONS, integer, number
-from torchdoa.dictionaries import CovarianceDictionary, Dictionary
-from torchdoa.dictionaries._problem import Atoms, Problem, root
-from torchdoa.solvers._estimator import Model
-from torchdoa.solvers._loop import Progress, iterate
-from torchdoa.solvers._proximal import Descent, hard_factor, proximal_step, run_kernel, to_numpy
-from torchdoa.solvers._reweighted import Outer, majorised, soft_factor
-from torchdoa.solvers._schedule import Schedule, at
-from torchdoa.solvers._solver import GridSolver, Observer
+from torchdoa.checks import MAX_ITERATIONS, integer, number
+from torchdoa.dictionaries import Atoms, CovarianceDictionary, Dictionary, Problem, root
+from torchdoa.estimates import Model
+from torchdoa.unrolling import (
+    Descent,
+    GridSolver,
+    Observer,
+    Outer,
+    Progress,
+    Schedule,
+    at,
+    hard_factor,
+    iterate,
+    majorised,
+    proximal_step,
+    run_kernel,
+    soft_factor,
+    to_numpy,
+)
 
 
 class ALICE(GridSolver):
@@ -43,11 +53,11 @@ class ALICE(GridSolver):
     The other arguments are those of ``Solver``.
     """
 
-    _dictionaries = (CovarianceDictionary, Dictionary)
-    _default_iterations = 2000
+    dictionary_types = (CovarianceDictionary, Dictionary)
+    default_iterations = 2000
     # Its stopping rules lie at the rounding error of single precision, which would steer the path.
-    _precision = torch.complex128
-    _schedules = ("step", "momentum", "threshold", "hard_threshold")
+    precision = torch.complex128
+    schedules = ("step", "momentum", "threshold", "hard_threshold")
     step: Schedule
     momentum: Schedule
     threshold: Schedule
@@ -76,15 +86,15 @@ class ALICE(GridSolver):
     def _penalty(self, problem: Problem, lam: Tensor) -> penalties.Penalty:
         return penalties.L0(lam)
 
-    def _default_lam(self, problem: Problem) -> Tensor:
-        return self._detection_level(problem, 0.15).square() / 2
+    def default_lam(self, problem: Problem) -> Tensor:
+        return self.detection_level(problem, 0.15).square() / 2
 
     def _layers(self, atoms: Atoms, like: Tensor) -> tuple[Tensor, ...]:
         """Return the step, momentum, and factors on the two thresholds, of each layer."""
         steps = self.step(like) / atoms.lipschitz
         return steps, self.momentum(like), self.threshold(like), self.hard_threshold(like)
 
-    def _run_torch(
+    def run_torch(
         self, problem: Problem, lam: Tensor, x: Tensor, observe: Observer | None
     ) -> tuple[Tensor, Progress]:
         atoms, layers = problem.atoms, self._layers(problem.atoms, x)
@@ -125,7 +135,7 @@ class ALICE(GridSolver):
         state, progress = iterate(update, start, self.iterations, observe)
         return state.x, progress
 
-    def _run_fused(self, problem: Problem, lam: Tensor, x: Tensor) -> tuple[Tensor, Progress]:
+    def run_fused(self, problem: Problem, lam: Tensor, x: Tensor) -> tuple[Tensor, Progress]:
         schedule = to_numpy(*self._layers(problem.atoms, x))
         inner = self.inner_iterations, self.inner_tol, self.tol_decay
         arguments = schedule, problem.atoms.norms.numpy(), *inner

@@ -3,9 +3,8 @@
 from torch import Tensor
 
 from torchdoa import penalties
-from torchdoa.dictionaries._problem import Problem
-from torchdoa.solvers._forward_backward import ForwardBackward
-from torchdoa.solvers._schedule import Schedule
+from torchdoa.dictionaries import Problem
+from torchdoa.unrolling import ForwardBackward, Schedule
 
 
 class CEL0(ForwardBackward):
@@ -23,8 +22,8 @@ class CEL0(ForwardBackward):
     The arguments are those of ``Solver``.
     """
 
-    _schedules = (*ForwardBackward._schedules, "concavity")
-    _coarse_tol = 1e-4
+    schedules = (*ForwardBackward.schedules, "concavity")
+    coarse_tol = 1e-4
     concavity: Schedule
 
     def _penalty(self, problem: Problem, lam: Tensor) -> penalties.Penalty:
@@ -36,5 +35,5 @@ class CEL0(ForwardBackward):
         gamma = 1 / (concavity * problem.atoms.norms.square())
         return penalties.MCP(0.5 / concavity, gamma)._shrinkage(steps)
 
-    def _default_lam(self, problem: Problem) -> Tensor:
-        return self._detection_level(problem, 0.2).square() / 2
+    def default_lam(self, problem: Problem) -> Tensor:
+        return self.detection_level(problem, 0.2).square() / 2

@@ -4,11 +4,10 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torchdoa.dictionaries._problem import Atoms, Problem
-from torchdoa.solvers._estimator import Model
-from torchdoa.solvers._loop import Progress
-from torchdoa.solvers._schedule import Schedule
+from torchdoa.dictionaries import Atoms, Problem
+from torchdoa.estimates import Model
 from torchdoa.solvers.ista import ISTA
+from torchdoa.unrolling import Progress, Schedule
 
 
 class FISTA(ISTA):
@@ -32,8 +31,8 @@ class FISTA(ISTA):
     tensor([-20.,  30.])
     """
 
-    _schedules = (*ISTA._schedules, "momentum")
-    _coarse_tol = None
+    schedules = (*ISTA.schedules, "momentum")
+    coarse_tol = None
     momentum: Schedule
 
     def __init__(
@@ -64,17 +63,19 @@ class FISTA(ISTA):
     def _momentum(self, like: Tensor) -> Tensor:
         return self.momentum(like)
 
-    def _run_fused(self, problem: Problem, lam: Tensor, x: Tensor) -> tuple[Tensor, Progress]:
-        return super()._run_fused(problem, lam, _newton(problem, lam) if self.newton else x)
+    def run_fused(self, problem: Problem, lam: Tensor, x: Tensor) -> tuple[Tensor, Progress]:
+        return super().run_fused(problem, lam, _newton(problem, lam) if self.newton else x)
 
 
 def _newton(problem: Problem, lam: Tensor) -> Tensor:
-    from torchdoa.kernels import _runtime, active_set, descent
+    from torchdoa.kernels import runtime
+    from torchdoa.kernels.linear import products
+    from torchdoa.kernels.proximal import active_set
 
     atoms = problem.atoms
     if "newton" not in atoms.derived:
         exact = Atoms(atoms.matrix.to(torch.complex128), atoms.gains)
-        adjoint = descent.pad_operator(exact.operator.numpy(), exact.parts)[1]
+        adjoint = products.pad_operator(exact.operator.numpy(), exact.parts)[1]
         atoms.derived["newton"] = exact.matrix.T.contiguous().numpy(), adjoint
     rows, adjoint = atoms.derived["newton"]
     targets = problem.target.mT.to(torch.complex128).resolve_conj().contiguous().numpy()
@@ -88,5 +89,5 @@ def _newton(problem: Problem, lam: Tensor) -> Tensor:
         work = active_set.workspace(rows, adjoint, columns)
         active_set.active_set(start, stop, work, targets, lams, x)
 
-    _runtime.run_batch(solve, batch, torch.get_num_threads())
+    runtime.run_batch(solve, batch, torch.get_num_threads())
     return atoms.pack(torch.from_numpy(x).mT).to(problem.y.dtype)

@@ -4,14 +4,24 @@ import torch
 from torch import Tensor
 
 from torchdoa import penalties
-from torchdoa._checks import MAX_ITERATIONS, integer, number
-from torchdoa.dictionaries._problem import Atoms, Problem, root, row_norms
-from torchdoa.solvers._estimator import Model
-from torchdoa.solvers._loop import Progress, iterate
-from torchdoa.solvers._proximal import Descent, proximal_step, run_kernel, to_numpy
-from torchdoa.solvers._reweighted import Outer, majorised, soft_factor
-from torchdoa.solvers._schedule import Schedule, at
-from torchdoa.solvers._solver import GridSolver, Observer
+from torchdoa.checks import MAX_ITERATIONS, integer, number
+from torchdoa.dictionaries import Atoms, Problem, root, row_norms
+from torchdoa.estimates import Model
+from torchdoa.unrolling import (
+    Descent,
+    GridSolver,
+    Observer,
+    Outer,
+    Progress,
+    Schedule,
+    at,
+    iterate,
+    majorised,
+    proximal_step,
+    run_kernel,
+    soft_factor,
+    to_numpy,
+)
 
 
 class GroupMCP(GridSolver):
@@ -36,9 +46,9 @@ class GroupMCP(GridSolver):
     The other arguments are those of ``Solver``.
     """
 
-    _default_iterations = 500
-    _default_tol = 1e-5
-    _schedules = ("step", "momentum", "threshold", "concavity")
+    default_iterations = 500
+    default_tol = 1e-5
+    schedules = ("step", "momentum", "threshold", "concavity")
     step: Schedule
     momentum: Schedule
     threshold: Schedule
@@ -65,15 +75,15 @@ class GroupMCP(GridSolver):
     def _penalty(self, problem: Problem, lam: Tensor) -> penalties.Penalty:
         return penalties.MCP(lam, self.gamma / problem.atoms.norms.square())
 
-    def _default_lam(self, problem: Problem) -> Tensor:
-        return self._detection_level(problem, 0.2).square() / 2
+    def default_lam(self, problem: Problem) -> Tensor:
+        return self.detection_level(problem, 0.2).square() / 2
 
     def _layers(self, atoms: Atoms, like: Tensor) -> tuple[Tensor, ...]:
         """Return the step, momentum, factor on sqrt(lam) and gamma of each layer."""
         steps, gammas = self.step(like) / atoms.lipschitz, self.gamma / self.concavity(like)
         return steps, self.momentum(like), self.threshold(like), gammas
 
-    def _run_torch(
+    def run_torch(
         self, problem: Problem, lam: Tensor, x: Tensor, observe: Observer | None
     ) -> tuple[Tensor, Progress]:
         atoms, layers = problem.atoms, self._layers(problem.atoms, x)
@@ -102,7 +112,7 @@ class GroupMCP(GridSolver):
         state, progress = iterate(update, start, self.iterations, observe)
         return state.x, progress
 
-    def _run_fused(self, problem: Problem, lam: Tensor, x: Tensor) -> tuple[Tensor, Progress]:
+    def run_fused(self, problem: Problem, lam: Tensor, x: Tensor) -> tuple[Tensor, Progress]:
         schedule = to_numpy(*self._layers(problem.atoms, x))
         arguments = schedule, problem.atoms.norms.numpy(), self.inner_iterations
         levels = root(2 * lam)

@@ -4,9 +4,8 @@ import torch
 from torch import Tensor
 
 from torchdoa import penalties
-from torchdoa.dictionaries._problem import Problem, row_norms
-from torchdoa.solvers._forward_backward import ForwardBackward
-from torchdoa.solvers._proximal import hard_factor
+from torchdoa.dictionaries import Problem, row_norms
+from torchdoa.unrolling import ForwardBackward, hard_factor
 
 
 class IHT(ForwardBackward):
@@ -24,8 +23,8 @@ class IHT(ForwardBackward):
     The arguments are those of ``Solver``.
     """
 
-    _coarse_tol = 4e-3
-    _rematch = True
+    coarse_tol = 4e-3
+    rematch = True
 
     def _penalty(self, problem: Problem, lam: Tensor) -> penalties.Penalty:
         return penalties.L0(lam)
@@ -33,9 +32,9 @@ class IHT(ForwardBackward):
     def _factor(self, norms: Tensor, shrinkage: penalties.Shrinkage, learned: Tensor) -> Tensor:
         return hard_factor(norms, shrinkage.threshold, learned)
 
-    def _default_lam(self, problem: Problem) -> Tensor:
+    def default_lam(self, problem: Problem) -> Tensor:
         atoms, residual = problem.atoms, problem.y
-        weakest = floor = self._detection_level(problem, 0.35)
+        weakest = floor = self.detection_level(problem, 0.35)
         for _ in range(min(self.dictionary.max_sources, 8)):
             correlations = atoms.correlate(residual) / atoms.norms
             peak, atom = row_norms(correlations).max(1)

@@ -5,11 +5,10 @@ from typing import ClassVar
 from torch import Tensor
 
 from torchdoa import penalties
-from torchdoa._checks import number
-from torchdoa.dictionaries._problem import Problem, row_norms
-from torchdoa.solvers._estimator import Model
-from torchdoa.solvers._forward_backward import ForwardBackward
-from torchdoa.solvers._schedule import Schedule
+from torchdoa.checks import number
+from torchdoa.dictionaries import Problem, row_norms
+from torchdoa.estimates import Model
+from torchdoa.unrolling import ForwardBackward, Schedule
 
 
 class ISTA(ForwardBackward):
@@ -29,9 +28,9 @@ class ISTA(ForwardBackward):
     The other arguments are those of ``Solver``.
     """
 
-    _lam_degree = 1
-    _coarse_tol: ClassVar[float | None] = 1e-4
-    _schedules: ClassVar[tuple[str, ...]] = (*ForwardBackward._schedules, "slope")
+    lam_degree = 1
+    coarse_tol: ClassVar[float | None] = 1e-4
+    schedules: ClassVar[tuple[str, ...]] = (*ForwardBackward.schedules, "slope")
     slope: Schedule
 
     def __init__(
@@ -57,7 +56,7 @@ class ISTA(ForwardBackward):
         soft = super()._shrinkage(problem, steps)
         return soft._replace(gain=self.slope(steps)[:, None]) if self.learnable else soft
 
-    def _default_lam(self, problem: Problem) -> Tensor:
+    def default_lam(self, problem: Problem) -> Tensor:
         if self.lam_ratio is not None:
             return self.lam_ratio * row_norms(problem.atoms.correlate(problem.y)).amax(1)
-        return self._detection_level(problem, 0.1) * problem.atoms.typical_norm
+        return self.detection_level(problem, 0.1) * problem.atoms.typical_norm

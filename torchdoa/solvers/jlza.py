@@ -7,14 +7,10 @@ import torch
 from torch import Tensor
 
 from torchdoa import penalties
-from torchdoa._checks import number
-from torchdoa.dictionaries._problem import Atoms, Problem, row_norms
-from torchdoa.dictionaries._samples import Samples
-from torchdoa.solvers._estimator import Model
-from torchdoa.solvers._loop import Progress, iterate
-from torchdoa.solvers._proximal import to_numpy
-from torchdoa.solvers._schedule import Schedule, at
-from torchdoa.solvers._solver import GridSolver, Observer
+from torchdoa.checks import number
+from torchdoa.dictionaries import Atoms, Problem, Samples, row_norms
+from torchdoa.estimates import Model
+from torchdoa.unrolling import GridSolver, Observer, Progress, Schedule, at, iterate, to_numpy
 
 # The largest entry of D, relative to 1 / |A|^2. It keeps I + A D A^H well within double precision.
 _LOOSEST = 1e9
@@ -50,10 +46,10 @@ class JLZA(GridSolver):
     ``step``, ``threshold`` (on lam) and ``width``. The other arguments are those of ``Solver``.
     """
 
-    _default_iterations = 2000
-    _default_tol = _FINAL_WIDTH
-    _rematch = True
-    _schedules = ("step", "threshold", "width")
+    default_iterations = 2000
+    default_tol = _FINAL_WIDTH
+    rematch = True
+    schedules = ("step", "threshold", "width")
     step: Schedule
     threshold: Schedule
     width: Schedule
@@ -81,14 +77,14 @@ class JLZA(GridSolver):
     def _penalty(self, problem: Problem, lam: Tensor) -> penalties.Penalty:
         return penalties.L0(lam)
 
-    def _default_lam(self, problem: Problem) -> Tensor:
+    def default_lam(self, problem: Problem) -> Tensor:
         width = row_norms(self._minimum_norm(problem)).amax(1).to(problem.y.dtype)
-        return width / 3 * self._detection_level(problem, 0.1) * problem.atoms.typical_norm
+        return width / 3 * self.detection_level(problem, 0.1) * problem.atoms.typical_norm
 
-    def _chunk_size(self, samples: Samples) -> int:
+    def chunk_size(self, samples: Samples) -> int:
         # Each sample holds a weighted copy of the dictionary.
-        atoms = self.dictionary._atoms(samples.dtype, samples.values.device)
-        return max(1, min(super()._chunk_size(samples), 2**24 // atoms.operator.numel()))
+        atoms = self.dictionary.atoms(samples.dtype, samples.values.device)
+        return max(1, min(super().chunk_size(samples), 2**24 // atoms.operator.numel()))
 
     def _minimum_norm(self, problem: Problem) -> Tensor:
         """Return A^+ Y, damped just enough for a dictionary without full rank.
@@ -112,7 +108,7 @@ class JLZA(GridSolver):
     def _layers(self, like: Tensor) -> tuple[Tensor, ...]:
         return self.step(like), self.threshold(like), self.width(like)
 
-    def _run_torch(
+    def run_torch(
         self, problem: Problem, lam: Tensor, x: Tensor, observe: Observer | None
     ) -> tuple[Tensor, Progress]:
         atoms, start = _in_double(problem.atoms), self._start(problem, lam, x)
@@ -153,7 +149,7 @@ class JLZA(GridSolver):
         state, progress = iterate(update, start, self.iterations, watch)
         return result(state).x, progress
 
-    def _run_fused(self, problem: Problem, lam: Tensor, x: Tensor) -> tuple[Tensor, Progress]:
+    def run_fused(self, problem: Problem, lam: Tensor, x: Tensor) -> tuple[Tensor, Progress]:
         from torchdoa.kernels import smoothed
 
         atoms, state = _in_double(problem.atoms), self._start(problem, lam, x)

@@ -7,7 +7,7 @@ from functools import cached_property
 import torch
 from torch import Tensor
 
-from torchdoa._checks import number
+from torchdoa.checks import number
 from torchdoa.dictionaries import MatrixDictionary
 from torchdoa.estimates import Estimate
 from torchdoa.metrics import oracle_crb

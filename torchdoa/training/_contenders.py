@@ -8,11 +8,10 @@ import torch
 from torch import Tensor, nn
 
 import torchdoa
-from torchdoa._checks import one_of
 from torchdoa.arrays import Array
+from torchdoa.checks import one_of
 from torchdoa.dictionaries import CovarianceDictionary, SteeringDictionary
-from torchdoa.estimates import Estimate
-from torchdoa.solvers._estimator import Estimator
+from torchdoa.estimates import Estimate, Estimator
 from torchdoa.training._channels import ChannelScenes
 from torchdoa.training._config import call
 from torchdoa.training._display import BOUND
@@ -58,7 +57,7 @@ def _name(spec: Spec) -> str:
 
 
 def _kinds() -> dict[str, str]:
-    rooms = torchdoa._ROOMS
+    rooms = torchdoa.ROOMS
     return {_folded(name): name for name in rooms["solvers"] + rooms["baselines"]}
 
 
@@ -95,7 +94,7 @@ def build(spec: Spec, scenes: Scenes, learned: Array | None = None) -> nn.Module
     array = arrays[one_of(options.pop("array", "nominal"), "array", list(arrays))]
     if name == "estimate":
         return Recommended(array, options)
-    usual: Callable[..., Any] = kind._dictionaries[0]
+    usual: Callable[..., Any] = kind.dictionary_types[0]
     if wanted is not None:
         usual = _DICTIONARIES[one_of(wanted, "dictionary", list(_DICTIONARIES))]
     noise = {"noise_power": options.pop("noise_power")} if "noise_power" in options else {}

@@ -5,7 +5,7 @@ from collections.abc import Callable, Iterator
 import lightning
 from torch.utils.data import DataLoader, Dataset, DistributedSampler
 
-from torchdoa._checks import integer
+from torchdoa.checks import integer
 from torchdoa.training._scenes import Batch, Scenes
 
 

@@ -15,9 +15,9 @@ from rich.table import Table
 from rich.text import Text
 from torch import nn
 
-from torchdoa.io._atomic import atomic_path
-from torchdoa.solvers._schedule import Schedule
+from torchdoa.io import atomic_path
 from torchdoa.training._results import METRICS
+from torchdoa.unrolling import Schedule
 
 BOUND = "Cramer-Rao bound"
 _AXIS_LABELS = {"snr_db": "SNR (dB)", "separation": "separation (degrees)"}

@@ -5,7 +5,7 @@ from pathlib import Path
 import pandas as pd
 from omegaconf import OmegaConf
 
-from torchdoa.io._guards import reading
+from torchdoa.io import reading
 from torchdoa.training._display import plot_results, print_results
 from torchdoa.training._results import read_table, write_table
 

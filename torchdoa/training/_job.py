@@ -14,10 +14,10 @@ from lightning.pytorch.plugins.io import TorchCheckpointIO
 from lightning.pytorch.utilities.exceptions import MisconfigurationException
 from torch import Tensor, nn
 
-from torchdoa._checks import integer, one_of
 from torchdoa.arrays import CalibratedArray
+from torchdoa.checks import integer, one_of
+from torchdoa.estimates import Estimator
 from torchdoa.io import saved
-from torchdoa.solvers._estimator import Estimator
 from torchdoa.training._config import call, check_keys, construct
 from torchdoa.training._contenders import best_of, bound_rows, build, candidates, measure, named
 from torchdoa.training._data import SceneDataModule

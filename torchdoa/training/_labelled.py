@@ -8,10 +8,9 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torchdoa._checks import as_tensor, number
 from torchdoa.arrays import Array
-from torchdoa.io._guards import PathLike, Refusal, check_loadable, file_size, reading
-from torchdoa.io._numpy import npz_variables
+from torchdoa.checks import as_tensor, number
+from torchdoa.io import PathLike, Refusal, check_loadable, file_size, npz_variables, reading
 from torchdoa.training._scenes import SPLITS, ArrayScenes, Batch, stream
 
 

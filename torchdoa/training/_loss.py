@@ -5,12 +5,15 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
-from torchdoa._checks import number
-from torchdoa.dictionaries import CovarianceDictionary, Dictionary
-from torchdoa.dictionaries._problem import root
-from torchdoa.dictionaries._samples import squared_magnitude
-from torchdoa.dictionaries._spatial import SpatialDictionary
-from torchdoa.dictionaries.dictionary import least_squares
+from torchdoa.checks import number
+from torchdoa.dictionaries import (
+    CovarianceDictionary,
+    Dictionary,
+    SpatialDictionary,
+    least_squares,
+    root,
+    squared_magnitude,
+)
 from torchdoa.estimates import Estimate
 from torchdoa.metrics import matched_errors
 from torchdoa.training._scenes import Batch, nearest_points
@@ -92,7 +95,7 @@ def _blurred(estimate: Estimate, batch: Batch, dictionary: Dictionary, width: fl
         gaps = dictionary.points.difference(estimate.grid, places[..., None]) / width
         # Far tails would be subnormal numbers, which slow a CPU down many times.
         kernel = (-0.5 * gaps.square().clamp(max=50)).exp().to(powers.dtype)
-        amplitudes = dictionary._amplitudes(_share(powers, powers.sum(1, keepdim=True)))
+        amplitudes = dictionary.amplitudes(_share(powers, powers.sum(1, keepdim=True)))
         profile = (amplitudes[:, None] @ kernel)[:, 0]
         return _share(profile, root(profile.square().sum(1, keepdim=True)))
 

@@ -8,10 +8,9 @@ import torch
 from torch import Tensor, nn
 from torchmetrics import MeanMetric
 
-from torchdoa._checks import integer, number
-from torchdoa.estimates import Estimate
+from torchdoa.checks import integer, number
+from torchdoa.estimates import Estimate, Estimator
 from torchdoa.io import saved
-from torchdoa.solvers._estimator import Estimator
 from torchdoa.training._loss import Loss
 from torchdoa.training._probes import probed
 from torchdoa.training._results import METRICS

@@ -8,8 +8,8 @@ from typing import Any
 import pandas as pd
 from tqdm.auto import tqdm
 
-from torchdoa._checks import as_real, integer, number, one_of
-from torchdoa.io._guards import PathLike
+from torchdoa.checks import as_real, integer, number, one_of
+from torchdoa.io import PathLike
 from torchdoa.training._config import check_keys
 from torchdoa.training._contenders import Spec, bound_rows, named
 from torchdoa.training._display import plot_results

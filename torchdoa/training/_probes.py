@@ -9,7 +9,7 @@ from collections.abc import Callable
 import torch
 from torch import Tensor
 
-from torchdoa.solvers._estimator import Estimator
+from torchdoa.estimates import Estimator
 
 # How far a probe moves the logarithm of each schedule, and each parameter of the array.
 _SCHEDULE_REACH, _ARRAY_REACH = 0.1, 0.01

@@ -12,8 +12,7 @@ import pandas as pd
 from scipy import stats
 from torch import Tensor, nn
 
-from torchdoa.io._atomic import atomic_path
-from torchdoa.io._guards import Refusal, reading
+from torchdoa.io import Refusal, atomic_path, reading
 
 VERSION = 1
 _Z = 1.959964  # of a two-sided 95 % interval

@@ -7,10 +7,8 @@ from typing import Any
 
 import torch
 
-from torchdoa.io import saved
-from torchdoa.io._atomic import atomic_path
-from torchdoa.io._guards import reading
-from torchdoa.solvers._estimator import Estimator
+from torchdoa.estimates import Estimator
+from torchdoa.io import atomic_path, reading, saved
 
 Config = dict[str, Any]
 

@@ -9,10 +9,9 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torchdoa._checks import MAX_GRID_POINTS, as_real, integer, number
-from torchdoa.arrays import Array
-from torchdoa.arrays._manifold import short_way
-from torchdoa.dictionaries._spatial import check_array
+from torchdoa.arrays import Array, short_way
+from torchdoa.checks import MAX_GRID_POINTS, as_real, integer, number
+from torchdoa.dictionaries import check_array
 from torchdoa.estimates import Estimate
 from torchdoa.metrics import matched_errors
 

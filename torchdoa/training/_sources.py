@@ -8,12 +8,11 @@ from functools import cached_property
 import torch
 from torch import Tensor
 
-from torchdoa._checks import MAX_SENSORS, as_real, integer
 from torchdoa.arrays import Array
-from torchdoa.dictionaries._grid import search_grid
+from torchdoa.checks import MAX_SENSORS, as_real, integer
+from torchdoa.dictionaries import search_grid
 from torchdoa.metrics import deterministic_crb
-from torchdoa.simulation import perturb, simulate
-from torchdoa.simulation.scene import MAX_SAMPLES
+from torchdoa.simulation import MAX_SAMPLES, perturb, simulate
 from torchdoa.training._scenes import ArrayScenes, Batch, Range, ends, nearest_points, uniform
 
 

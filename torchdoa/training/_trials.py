@@ -10,7 +10,7 @@ import numpy as np
 from torch import Tensor, nn
 from tqdm.auto import tqdm
 
-from torchdoa._checks import as_real, number
+from torchdoa.checks import as_real, number
 from torchdoa.training._contenders import Spec, candidates, trial_scores
 from torchdoa.training._results import METRICS, Row, as_table, remembered, summarise, write_table
 from torchdoa.training._scenes import Batch, Scenes

@@ -9,11 +9,9 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 
-from torchdoa.arrays import Array
-from torchdoa.arrays._manifold import Manifold
-from torchdoa.dictionaries._samples import squared_magnitude
-from torchdoa.estimates import Estimate
-from torchdoa.solvers._estimator import Estimator
+from torchdoa.arrays import Array, Manifold
+from torchdoa.dictionaries import squared_magnitude
+from torchdoa.estimates import Estimate, Estimator
 
 _CELL_FRAMES = 4  # the snapshots of one narrowband problem
 _VOTING_SHARE = 0.25
@@ -34,8 +32,8 @@ class _Whitened(Array):
         values, vectors = torch.linalg.eigh(coherence)
         self.register_buffer("mixing", vectors * (values + 1).rsqrt() @ vectors.T)
 
-    def _manifold(self) -> Manifold:
-        return Manifold(super()._manifold().rates, self.mixing.to(torch.complex128))
+    def manifold(self) -> Manifold:
+        return Manifold(super().manifold().rates, self.mixing.to(torch.complex128))
 
 
 class Bin(nn.Module):
@@ -56,7 +54,7 @@ class Bin(nn.Module):
         most_points: int,
     ) -> None:
         super().__init__()
-        dictionary: Any = solver._dictionaries[0]
+        dictionary: Any = solver.dictionary_types[0]
         *preferred, plain = _models(array, needs_elevation, most_points)
         with warnings.catch_warnings():
             # Grating lobes move with the frequency, so their votes scatter.
@@ -71,7 +69,7 @@ class Bin(nn.Module):
 
     def forward(self, frames: Tensor) -> tuple[Estimate, Tensor]:
         """Return the estimates and weights ``(B, cells)`` of the votes in ``(B, M, frames)``."""
-        manifold = self.array._manifold()
+        manifold = self.array.manifold()
         cells, rise = _clearest_cells(manifold.mix(frames))
         found = self.solver(cells, 1)
         steering = manifold.response(found.angles, found.elevations)

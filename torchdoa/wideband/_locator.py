@@ -7,15 +7,18 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 
-from torchdoa._checks import MAX_DICTIONARY_ENTRIES, Values, as_real, integer, number
-from torchdoa.arrays import Array
-from torchdoa.arrays._manifold import unit_vectors
-from torchdoa.dictionaries._grid import Elevations, search_grid
-from torchdoa.dictionaries._samples import Covariance, check_data, squared_magnitude
-from torchdoa.dictionaries._spatial import check_array
-from torchdoa.estimates.estimate import Estimate, join
+from torchdoa.arrays import Array, unit_vectors
+from torchdoa.checks import MAX_DICTIONARY_ENTRIES, Values, as_real, integer, number
+from torchdoa.dictionaries import (
+    Covariance,
+    Elevations,
+    check_array,
+    check_data,
+    search_grid,
+    squared_magnitude,
+)
+from torchdoa.estimates import Estimate, Estimator, join
 from torchdoa.solvers import SlidingL0
-from torchdoa.solvers._estimator import Estimator
 from torchdoa.wideband._bin import Bin, beamwidth
 from torchdoa.wideband._votes import MAX_SOURCES, count_sources, report
 
@@ -67,7 +70,7 @@ class Wideband(nn.Module):
         frequency: float = 0.0,
     ) -> None:
         super().__init__()
-        if check_array(array)._manifold().mixing is not None:
+        if check_array(array).manifold().mixing is not None:
             raise ValueError("a calibration holds at one frequency: give the array's positions")
         if not (isinstance(solver, type) and issubclass(solver, Estimator)):
             raise ValueError(f"solver must be a class such as MUSIC, not {type(solver).__name__}")
@@ -124,16 +127,16 @@ class Wideband(nn.Module):
         if isinstance(data, Covariance):
             raise ValueError("a covariance has no frequencies left: pass the time samples")
         samples, shape = check_data(data, self.sensors)
-        size = max(1, self._segment // samples.values.shape[2])
-        parts = [self._locate([group], num_sources) for group in samples.values.split(size)]
+        size = max(1, self.segment // samples.values.shape[2])
+        parts = [self.locate([group], num_sources) for group in samples.values.split(size)]
         return join(parts, shape)
 
     @property
-    def _segment(self) -> int:
+    def segment(self) -> int:
         return _SEGMENT_FRAMES * (self.frame // 2)
 
     @torch.no_grad()
-    def _locate(self, pieces: Iterable[Tensor], num_sources: int | None) -> Estimate:
+    def locate(self, pieces: Iterable[Tensor], num_sources: int | None) -> Estimate:
         """Return the estimate of a flat batch whose time axis comes in consecutive pieces."""
         if num_sources is not None:
             num_sources = integer(num_sources, "num_sources", most=MAX_SOURCES)
@@ -141,7 +144,7 @@ class Wideband(nn.Module):
         for piece in pieces:
             if not piece.isfinite().all():
                 raise ValueError("the data holds NaN or infinite samples: remove or replace them")
-            for segment in piece.split(self._segment, dim=2):
+            for segment in piece.split(self.segment, dim=2):
                 if segment.shape[2] >= self.frame:
                     spectra = self._transform(segment)
                     tally = tally + self._vote(spectra)

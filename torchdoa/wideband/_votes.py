@@ -5,10 +5,9 @@ import math
 import torch
 from torch import Tensor
 
-from torchdoa.arrays._manifold import unit_vectors
-from torchdoa.dictionaries._grid import Grid
-from torchdoa.estimates._peaks import Peaks, find_peaks
-from torchdoa.estimates.estimate import Estimate, widen
+from torchdoa.arrays import unit_vectors
+from torchdoa.dictionaries import Grid
+from torchdoa.estimates import Estimate, Peaks, find_peaks, widen
 
 MAX_SOURCES = 64
 

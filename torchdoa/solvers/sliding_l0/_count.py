@@ -8,8 +8,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torchdoa.dictionaries._noise import eigenvalue_count
-from torchdoa.dictionaries._samples import Samples
+from torchdoa.dictionaries import Samples, eigenvalue_count
 from torchdoa.solvers.sliding_l0._fit import CANCELLING
 
 # What is recorded of the best fit with each number of atoms. Energies are shares of the data's.

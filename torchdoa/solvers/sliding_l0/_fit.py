@@ -8,10 +8,10 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from torchdoa.arrays._manifold import Manifold, unit_vectors
-from torchdoa.dictionaries._samples import squared_magnitude
-from torchdoa.solvers._loop import iterate
+from torchdoa.arrays import Manifold, unit_vectors
+from torchdoa.dictionaries import squared_magnitude
 from torchdoa.solvers.sliding_l0._region import Region, tangents
+from torchdoa.unrolling import iterate
 
 NEWTON_STEPS = 60
 # Atoms have merged once one of them is within 1 / sqrt(MERGED) of the span of the others.

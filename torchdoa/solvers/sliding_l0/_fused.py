@@ -4,25 +4,27 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torchdoa.dictionaries._problem import Atoms
-from torchdoa.solvers._loop import Progress
+from torchdoa.dictionaries import Atoms
 from torchdoa.solvers.sliding_l0 import _count, _fit, _path, _sources
+from torchdoa.unrolling import Progress
 
 
 def run(
     search: _path.Search, atoms: Atoms, y: Tensor, lam: Tensor, hints: Tensor, seeds: Tensor
 ) -> tuple[_sources.Sources, Progress]:
     """Follow the path for ``y`` ``(B, M, C)``, and return the chosen fits."""
-    from torchdoa.kernels import _runtime, descent, greedy, plane_waves
+    from torchdoa.kernels import runtime
+    from torchdoa.kernels.linear import products
+    from torchdoa.kernels.sliding import greedy, plane_waves
 
     if "geometry" not in atoms.derived:
-        (rates, mixing), region = search.manifold, search.region
+        (rates, mixing), region = search.manifold[:2], search.region
         atoms.derived["geometry"] = plane_waves.Geometry(
             _array(rates),
             np.zeros((0, 0), np.complex128) if mixing is None else _array(mixing),
             _array(region.bounds),
             _array(region.starts),
-            descent.pad_operator(atoms.operator.numpy(), atoms.parts)[1],
+            products.pad_operator(atoms.operator.numpy(), atoms.parts)[1],
             region.axes,
             region.sharpness,
         )
@@ -67,7 +69,7 @@ def run(
         work = greedy.workspace(geometry, y.shape[2], y.shape[1], depth)
         greedy.sliding_l0(start, stop, work, batch, geometry, settings)
 
-    _runtime.run_batch(solve, size, torch.get_num_threads())
+    runtime.run_batch(solve, size, torch.get_num_threads())
     points, records, chosen, rows, variances, gains = results
     kept = np.s_[:, : chosen.max(initial=0)]
     cost, snapshots = records[:, _count.COST], records[:, _count.SNAPSHOTS]

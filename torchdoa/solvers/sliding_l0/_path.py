@@ -8,12 +8,12 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from torchdoa.arrays._manifold import Manifold
-from torchdoa.dictionaries._samples import squared_magnitude
-from torchdoa.solvers._loop import Progress, iterate
+from torchdoa.arrays import Manifold
+from torchdoa.dictionaries import squared_magnitude
 from torchdoa.solvers.sliding_l0 import _count
 from torchdoa.solvers.sliding_l0._fit import Fit, fit, refine
 from torchdoa.solvers.sliding_l0._region import Region
+from torchdoa.unrolling import Progress, iterate
 
 # Only this many atoms, the least useful, are offered a new place.
 SWAPS = 4

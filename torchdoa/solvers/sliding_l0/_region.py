@@ -6,8 +6,8 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
-from torchdoa.arrays._manifold import directions_of, short_way, unit_vectors
-from torchdoa.dictionaries._grid import Grid
+from torchdoa.arrays import directions_of, short_way, unit_vectors
+from torchdoa.dictionaries import Grid
 
 
 @dataclass(frozen=True, eq=False)

@@ -5,7 +5,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from torchdoa.arrays._manifold import Manifold
+from torchdoa.arrays import Manifold
 from torchdoa.solvers.sliding_l0._count import SNAPSHOTS
 from torchdoa.solvers.sliding_l0._fit import Fit, fit, restrict, slopes
 from torchdoa.solvers.sliding_l0._path import Path

@@ -8,21 +8,15 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from torchdoa._checks import number
-from torchdoa.arrays._manifold import directions_of, unit_vectors
-from torchdoa.dictionaries import SteeringDictionary
-from torchdoa.dictionaries._problem import Atoms
-from torchdoa.dictionaries._samples import Samples, squared_magnitude
-from torchdoa.estimates._peaks import Peaks, find_peaks
-from torchdoa.estimates._report import from_peaks
-from torchdoa.estimates.estimate import Estimate
-from torchdoa.solvers._estimator import Model
-from torchdoa.solvers._schedule import Schedule
-from torchdoa.solvers._solver import Solver, stack_trace
+from torchdoa.arrays import directions_of, unit_vectors
+from torchdoa.checks import number
+from torchdoa.dictionaries import Atoms, Samples, SteeringDictionary, squared_magnitude
+from torchdoa.estimates import Estimate, Model, Peaks, find_peaks, from_peaks
 from torchdoa.solvers.sliding_l0 import _count, _fused
 from torchdoa.solvers.sliding_l0._path import Path, Search
 from torchdoa.solvers.sliding_l0._region import Region
 from torchdoa.solvers.sliding_l0._sources import Sources, arc_per_degree, from_path
+from torchdoa.unrolling import Request, Schedule, Solver, stack_trace
 
 FALSE_ALARM = 0.003
 DYNAMIC_RANGE_DB = 20.0
@@ -54,9 +48,9 @@ class SlidingL0(Solver):
     The other arguments are those of ``Solver``.
     """
 
-    _dictionaries = (SteeringDictionary,)
-    _default_iterations = 64
-    _schedules = ("threshold", "floor")
+    dictionary_types = (SteeringDictionary,)
+    default_iterations = 64
+    schedules = ("threshold", "floor")
     dictionary: SteeringDictionary
     threshold: Schedule
     floor: Schedule
@@ -79,29 +73,22 @@ class SlidingL0(Solver):
         self.false_alarm = number(false_alarm, "false_alarm", most=0.5)
         self.dynamic_range_db = number(dynamic_range_db, "dynamic_range_db", most=300)
 
-    def _solve(
-        self,
-        samples: Samples,
-        num_sources: int | None,
-        start: Tensor | None,
-        *,
-        fused: bool,
-        trace: bool,
-    ) -> Estimate:
+    def solve(self, samples: Samples, request: Request) -> Estimate:
+        num_sources, start, given, fused, trace = request
         energy = torch.where(samples.energy > 0, samples.energy, 1)
         y = samples.factor / energy.sqrt()[:, None, None]
-        lam = torch.full_like(energy, -1) if self.lam is None else self.lam / energy.detach()
+        lam = torch.full_like(energy, -1) if given is None else (given / energy).detach()
         with torch.no_grad():
-            atoms = self.dictionary._atoms(torch.complex128, y.device)
+            atoms = self.dictionary.atoms(torch.complex128, y.device)
             search = self._search(atoms, samples, num_sources)
             seeds = self._seeds(start, len(y), search.rules.excess.shape[1] - 1)
             hints = _count.eigenvalue_hints(samples, search.rules)
         steps: list[tuple[Tensor, Tensor]] = []
 
         def report(path: Path, sizes: Tensor, wanted: int | None = None) -> Estimate:
-            manifold = self.dictionary.array._manifold()
+            manifold = self.dictionary.array.manifold()
             sources = from_path(manifold, search.region, y, path, sizes, search.rules.terms)
-            return self._report(samples, energy, sources, wanted)
+            return self._report(samples, energy, sources, given, wanted)
 
         def record(path: Path) -> None:
             step = report(path, path.chosen)
@@ -110,7 +97,7 @@ class SlidingL0(Solver):
 
         if fused:
             sources, progress = _fused.run(search, atoms, y, lam, hints, seeds)
-            estimate = self._report(samples, energy, sources, num_sources)
+            estimate = self._report(samples, energy, sources, given, num_sources)
         else:
             with torch.no_grad():
                 path, progress = search.run(
@@ -132,14 +119,14 @@ class SlidingL0(Solver):
             estimate, iterations=iterations, converged=converged, trace=stack_trace(steps)
         )
 
-    def _chunk_size(self, samples: Samples) -> int:
+    def chunk_size(self, samples: Samples) -> int:
         # No X is held, and longer runs of the kernel keep its threads busier.
-        return 4 * super()._chunk_size(samples)
+        return 4 * super().chunk_size(samples)
 
     def _search(self, atoms: Atoms, samples: Samples, num_sources: int | None) -> Search:
         if "region" not in atoms.derived:
             region = Region.of(self.dictionary.points, atoms.matrix)
-            atoms.derived["region"] = region, self.dictionary.array._manifold()
+            atoms.derived["region"] = region, self.dictionary.array.manifold()
         region, manifold = atoms.derived["region"]
         sensors, snapshots = self.dictionary.sensors, samples.snapshots
         # An atom takes one direction, and each of its angles half a degree of freedom.
@@ -180,7 +167,12 @@ class SlidingL0(Solver):
         return seeds
 
     def _report(
-        self, samples: Samples, energy: Tensor, sources: Sources, num_sources: int | None
+        self,
+        samples: Samples,
+        energy: Tensor,
+        sources: Sources,
+        lam: Tensor | None,
+        num_sources: int | None,
     ) -> Estimate:
         grid, real = self.dictionary.points, samples.dtype.to_real()
         count, (_, width, axes) = sources.number.double(), sources.variances.shape
@@ -209,7 +201,7 @@ class SlidingL0(Solver):
         named: dict[str, Any] = dict(zip(names, errors.unbind(2), strict=False))
         return replace(
             from_peaks(self.dictionary, samples, peaks, num_sources, fit=fit, **named),
-            objective=(residual / 2 + (self.lam or 0.0) * count).to(real),
+            objective=(residual / 2 + (0.0 if lam is None else lam) * count).to(real),
             noise_power=noise.to(real),
         )
 

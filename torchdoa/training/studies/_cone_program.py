@@ -7,9 +7,8 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torchdoa.solvers._loop import Progress
-from torchdoa.solvers._off_grid import OffGridSolver, Solution
-from torchdoa.solvers._taylor import TaylorModel
+from torchdoa.solvers import OffGridSolver, Solution, TaylorModel
+from torchdoa.unrolling import Progress
 
 # An interior-point method leaves values of about its tolerance where the optimum has zeros.
 _LEAST_ATOM = 1e-5
@@ -20,7 +19,7 @@ class ConeProgram(OffGridSolver):
 
     _program: Any = None
 
-    def _run_fused(self, model: TaylorModel, y: Tensor, lam: Tensor, x: Tensor) -> Solution:
+    def run_fused(self, model: TaylorModel, y: Tensor, lam: Tensor, x: Tensor) -> Solution:
         # With the data as parameters, cvxpy compiles the problem only once.
         self._program = program = self._program or _program(model)
         steps, solved = (

@@ -10,9 +10,9 @@ import torch
 from matplotlib.axes import Axes
 from torch import Tensor
 
-from torchdoa._checks import as_real, integer, number
-from torchdoa.dictionaries.dictionary import least_squares
-from torchdoa.io._guards import PathLike
+from torchdoa.checks import as_real, integer, number
+from torchdoa.dictionaries import least_squares
+from torchdoa.io import PathLike
 from torchdoa.metrics import lambda_interval, loss_surface, pair_landscape
 from torchdoa.solvers import estimate
 from torchdoa.training._results import Row
@@ -83,8 +83,8 @@ class LossSurfaces(NoiselessStudy):
         sqrt(2 lam), and no absent atom correlates with the residual by more than that.
         """
         model, knee = self._dictionary, math.sqrt(2 * self.lam)
-        y = model._observed(model._check(self._data)[0])
-        columns = torch.nn.functional.normalize(model._columns_for(pair, None), dim=0)
+        y = model.observed(model.check(self._data)[0])
+        columns = torch.nn.functional.normalize(model.columns_for(pair, None), dim=0)
         supports = torch.tensor([[0, 0], [1, 0], [0, 1], [1, 1]], dtype=torch.bool)
         fits = least_squares(columns * supports[:, None], y)
         pulls = (columns.T @ (y - columns @ fits))[..., 0].abs()

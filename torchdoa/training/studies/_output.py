@@ -10,7 +10,7 @@ from matplotlib.artist import Artist
 from matplotlib.figure import Figure
 from torch import Tensor
 
-from torchdoa.io._atomic import atomic_path
+from torchdoa.io import atomic_path
 from torchdoa.training._results import VERSION, Row, as_table, write_table
 
 RECOMMENDED = "td.estimate"

@@ -12,10 +12,9 @@ from matplotlib.colors import LogNorm
 from tqdm.auto import tqdm
 
 from torchdoa.estimates import Estimate
-from torchdoa.io._guards import PathLike
+from torchdoa.io import PathLike
 from torchdoa.metrics import rmse
 from torchdoa.solvers import estimate
-from torchdoa.solvers._solver import Solver
 from torchdoa.training._contenders import build
 from torchdoa.training._display import _literal
 from torchdoa.training._monte_carlo import Specs, entrants
@@ -23,6 +22,7 @@ from torchdoa.training._results import Row
 from torchdoa.training._scenes import ends
 from torchdoa.training.studies._noiseless import NoiselessStudy
 from torchdoa.training.studies._output import RECOMMENDED, fact, panel_grid, write_tables
+from torchdoa.unrolling import Solver
 
 _MOST_STEPS_SHOWN = 200
 

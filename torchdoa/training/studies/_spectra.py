@@ -10,9 +10,9 @@ from matplotlib.axes import Axes
 from torch import nn
 from tqdm.auto import tqdm
 
-from torchdoa._checks import integer, one_of
+from torchdoa.checks import integer, one_of
 from torchdoa.estimates import Estimate
-from torchdoa.io._guards import PathLike
+from torchdoa.io import PathLike
 from torchdoa.training._contenders import Spec
 from torchdoa.training._display import _literal
 from torchdoa.training._monte_carlo import Specs, entrants

@@ -12,9 +12,9 @@ import torch
 from torch import nn
 from tqdm.auto import tqdm
 
-from torchdoa._checks import integer
+from torchdoa.checks import integer
 from torchdoa.dictionaries import CovarianceDictionary
-from torchdoa.io._guards import PathLike
+from torchdoa.io import PathLike
 from torchdoa.training._contenders import bound_rows, build
 from torchdoa.training._display import plot_results
 from torchdoa.training._monte_carlo import Specs, entrants

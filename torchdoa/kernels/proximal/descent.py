@@ -12,9 +12,18 @@ from typing import NamedTuple
 
 import numpy as np
 
-from torchdoa.kernels._lanes import VECTOR_BYTES, load, maximum, minimum, sqrt, store, total, zero
-from torchdoa.kernels._products import aligned_zeros, copy, multiply, padded, squared_distance
-from torchdoa.kernels._runtime import routine
+from torchdoa.kernels.linear.lanes import (
+    VECTOR_BYTES,
+    load,
+    maximum,
+    minimum,
+    sqrt,
+    store,
+    total,
+    zero,
+)
+from torchdoa.kernels.linear.products import aligned_zeros, copy, multiply, squared_distance
+from torchdoa.kernels.runtime import routine
 
 # A working set is chosen to last about this many iterations, and reviewed after twice as many.
 _HORIZON = 24
@@ -53,18 +62,6 @@ class Rule(NamedTuple):
     restart: bool
     tol: float  # 0 never stops
     on_fit: bool  # test the relative change of |R|^2 instead of that of X
-
-
-def pad_operator(operator: np.ndarray, parts: int) -> tuple[np.ndarray, np.ndarray]:
-    """Return a real operator ``(P N, D)`` and its transpose, padded to whole vectors."""
-    atoms, rows, dtype = len(operator) // parts, operator.shape[1], operator.dtype
-    forward = aligned_zeros((parts * padded(atoms, dtype), padded(rows, dtype)), dtype)
-    forward.reshape(parts, -1, forward.shape[1])[:, :atoms, :rows] = operator.reshape(
-        parts, -1, rows
-    )
-    adjoint = aligned_zeros(forward.shape[::-1], dtype)
-    adjoint[:] = forward.T
-    return forward, adjoint
 
 
 def workspace(
@@ -160,7 +157,7 @@ def descend(w: Workspace, rule: Rule, limit: int) -> tuple[int, bool]:
         else:
             rows, budget, width, slack = w.every, _HORIZON // 2, stride, math.inf
         for _ in range(min(budget, limit - done)):
-            if _extrapolate(w) > slack * slack:
+            if extrapolate(w) > slack * slack:
                 break
             settled = _step(w, rows, width, rule)
             done += 1
@@ -178,7 +175,7 @@ def _whole_vectors(w: Workspace, count: int) -> int:
 
 
 @routine
-def _extrapolate(w: Workspace) -> float:
+def extrapolate(w: Workspace) -> float:
     """Set the probe, by linearity from two residuals. Return its squared distance to the anchor."""
     squares = zero(w.y)
     for column in range(w.y.shape[0]):
@@ -249,7 +246,7 @@ def _choose(w: Workspace, step: float) -> tuple[int, float]:
     """Fill ``w.chosen``. Return its length, and how far the probe may drift while it holds."""
     every, margins = w.every, w.norms
     stride = margins.shape[1]
-    _extrapolate(w)
+    extrapolate(w)
     copy(w.anchor, w.probe)
     multiply(w.gradient, w.probe, every.adjoint, w.probe.shape[1], every.x.shape[1])
     for j in range(0, stride, VECTOR_BYTES // margins.itemsize):

@@ -9,9 +9,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from torchdoa.kernels._products import copy, squared_distance
-from torchdoa.kernels._runtime import kernel, routine
-from torchdoa.kernels.descent import (
+from torchdoa.kernels.linear.products import copy, squared_distance
+from torchdoa.kernels.proximal.descent import (
     Rule,
     Workspace,
     begin,
@@ -21,6 +20,7 @@ from torchdoa.kernels.descent import (
     recompute_residual,
     row_norms,
 )
+from torchdoa.kernels.runtime import kernel, routine
 
 
 class Batch(NamedTuple):
@@ -48,7 +48,7 @@ def forward_backward(
     for sample in range(start, stop):
         begin(w, batch.y[sample], batch.x[sample])
         for layer in range(layers):
-            _fill_shrinkage(w, math.inf, 1.0)
+            fill_shrinkage(w, math.inf, 1.0)
             for atom in range(shrinkage.shape[2]):
                 w.every.shrinkage[0, atom] = batch.levels[sample] * shrinkage[layer, 0, atom]
                 w.every.shrinkage[1, atom] = shrinkage[layer, 1, atom]
@@ -114,7 +114,7 @@ def alternating(
             _reweight(w, column_norms, step, level * layer[2], 1.0)
             descend(w, Rule(step, layer[1], False, soft_tol, True), inner_limit)
             proposed = soft_tol > batch.tol and squared_distance(w.every.x, empty) > 0
-            _fill_shrinkage(w, level * layer[3] * math.sqrt(step), math.inf)
+            fill_shrinkage(w, level * layer[3] * math.sqrt(step), math.inf)
             forget_momentum(w)
             descend(w, Rule(step, 0.0, False, hard_tol, True), inner_limit)
             soft_tol, hard_tol = soft_tol * decays[0], hard_tol * decays[1]
@@ -128,7 +128,7 @@ def alternating(
 
 
 @routine
-def _fill_shrinkage(w: Workspace, threshold: float, gain: float) -> None:
+def fill_shrinkage(w: Workspace, threshold: float, gain: float) -> None:
     for atom in range(w.norms.shape[1]):
         w.every.shrinkage[0, atom], w.every.shrinkage[1, atom] = threshold, gain
 
@@ -140,7 +140,7 @@ def _reweight(
     """Start a weighted l2,1 problem on the slopes of MCP, with level = sqrt(2 lam)."""
     forget_momentum(w)
     row_norms(w, w.every.x)
-    _fill_shrinkage(w, math.inf, 1.0)
+    fill_shrinkage(w, math.inf, 1.0)
     for atom in range(len(column_norms)):
         concavity = column_norms[atom] ** 2 / gamma
         slope = level * math.sqrt(concavity) - concavity * w.norms[0, atom]

@@ -10,9 +10,9 @@ from typing import NamedTuple
 
 import numpy as np
 
-from torchdoa.kernels._cholesky import factorise, substitute
-from torchdoa.kernels._products import multiply
-from torchdoa.kernels._runtime import kernel, routine
+from torchdoa.kernels.linear.cholesky import factorise, substitute
+from torchdoa.kernels.linear.products import multiply
+from torchdoa.kernels.runtime import kernel, routine
 
 # A step costs the cube of the support. Past this size, gradient steps take over.
 MOST_ATOMS = 48

@@ -5,9 +5,9 @@ from typing import NamedTuple
 
 import numpy as np
 
-from torchdoa.kernels._products import multiply
-from torchdoa.kernels._runtime import kernel, routine
-from torchdoa.kernels.plane_waves import (
+from torchdoa.kernels.linear.products import multiply
+from torchdoa.kernels.runtime import kernel, routine
+from torchdoa.kernels.sliding.plane_waves import (
     Fit,
     Geometry,
     Slopes,

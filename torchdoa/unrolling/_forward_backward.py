@@ -5,25 +5,25 @@ from typing import ClassVar
 import torch
 from torch import Tensor
 
-from torchdoa.dictionaries._problem import Problem, root
+from torchdoa.dictionaries import Problem, root
 from torchdoa.penalties import Shrinkage
-from torchdoa.solvers._fused_layers import FusedLayers
-from torchdoa.solvers._loop import Progress, iterate
-from torchdoa.solvers._proximal import Descent, proximal_step, run_kernel
-from torchdoa.solvers._schedule import Schedule, at
-from torchdoa.solvers._solver import GridSolver, Observer
+from torchdoa.unrolling._fused_layers import FusedLayers
+from torchdoa.unrolling._loop import Progress, iterate
+from torchdoa.unrolling._proximal import Descent, proximal_step, run_kernel
+from torchdoa.unrolling._schedule import Schedule, at
+from torchdoa.unrolling._solver import GridSolver, Observer
 
 
 class ForwardBackward(GridSolver):
     """X <- prox(X + step A^H (Y - A X)), with step = 1 / |A|^2."""
 
-    _schedules: ClassVar[tuple[str, ...]] = ("step", "threshold")
+    schedules: ClassVar[tuple[str, ...]] = ("step", "threshold")
     step: Schedule
     threshold: Schedule
 
     def _shrinkage(self, problem: Problem, steps: Tensor) -> Shrinkage:
         """Return the prox of each layer at level 1, for steps ``(layers, 1)``."""
-        return self._penalty(problem, steps.new_ones(()) / self._lam_degree)._shrinkage(steps)
+        return self._penalty(problem, steps.new_ones(()) / self.lam_degree)._shrinkage(steps)
 
     def _momentum(self, like: Tensor) -> Tensor | None:
         return None
@@ -33,9 +33,9 @@ class ForwardBackward(GridSolver):
 
     def _levels(self, lam: Tensor) -> Tensor:
         """Return what thresholds are proportional to: lam for a norm, sqrt(2 lam) for a count."""
-        return lam if self._lam_degree == 1 else root(2 * lam)
+        return lam if self.lam_degree == 1 else root(2 * lam)
 
-    def _run_torch(
+    def run_torch(
         self, problem: Problem, lam: Tensor, x: Tensor, observe: Observer | None
     ) -> tuple[Tensor, Progress]:
         if observe is None and self._trains_on_kernels(problem, lam, x):
@@ -84,7 +84,7 @@ class ForwardBackward(GridSolver):
         schedule = torch.stack([steps, torch.zeros_like(steps) if momenta is None else momenta], 1)
         return schedule.double(), table, momenta is not None and self.tol > 0
 
-    def _run_fused(self, problem: Problem, lam: Tensor, x: Tensor) -> tuple[Tensor, Progress]:
+    def run_fused(self, problem: Problem, lam: Tensor, x: Tensor) -> tuple[Tensor, Progress]:
         schedule, table, restart = self._tables(problem, x)
         arguments = schedule.numpy(), table.numpy(), restart
         levels = self._levels(lam)

@@ -5,15 +5,12 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from torchdoa._checks import number, one_of
-from torchdoa.dictionaries._problem import row_norms
-from torchdoa.solvers._estimator import Model
-from torchdoa.solvers._loop import iterate
-from torchdoa.solvers._off_grid import OffGridSolver, Solution, has_settled, onto_balls
-from torchdoa.solvers._proximal import to_numpy
-from torchdoa.solvers._schedule import Schedule, at
-from torchdoa.solvers._solver import Observer
-from torchdoa.solvers._taylor import TaylorModel
+from torchdoa.checks import number, one_of
+from torchdoa.dictionaries import row_norms
+from torchdoa.estimates import Model
+from torchdoa.solvers.off_grid._solver import OffGridSolver, Solution, has_settled, onto_balls
+from torchdoa.solvers.off_grid._taylor import TaylorModel
+from torchdoa.unrolling import Observer, Schedule, at, iterate, to_numpy
 
 # In the order of the kernel's codes.
 _SMOOTHINGS = ("none", "l1", "l2")
@@ -66,9 +63,9 @@ class ASPG(OffGridSolver):
     tensor([-20.4000,  30.3000])
     """
 
-    _schedules = ("step", "threshold", "momentum")
-    _default_iterations = 100_000
-    _coarse_tol = 1e-5
+    schedules = ("step", "threshold", "momentum")
+    default_iterations = 100_000
+    coarse_tol = 1e-5
     step: Schedule
     threshold: Schedule
     momentum: Schedule
@@ -99,7 +96,7 @@ class ASPG(OffGridSolver):
             return lam * (len(self.dictionary.grid) / 0.05)
         return (lam.square() / self.mu).clamp(max=1e100)
 
-    def _run_torch(
+    def run_torch(
         self, model: TaylorModel, y: Tensor, lam: Tensor, x: Tensor, observe: Observer | None
     ) -> Solution:
         steps, thresholds, momenta = self.step(x), self.threshold(x), self.momentum(x)
@@ -125,7 +122,7 @@ class ASPG(OffGridSolver):
         )
         return Solution(state.x, self._support(state.x, lam), progress)
 
-    def _run_fused(self, model: TaylorModel, y: Tensor, lam: Tensor, x: Tensor) -> Solution:
+    def run_fused(self, model: TaylorModel, y: Tensor, lam: Tensor, x: Tensor) -> Solution:
         schedule = to_numpy(self.step(x), self.threshold(x), self.momentum(x))
         smoothing = _SMOOTHINGS.index(self.smoothing), self._curvature(lam)[:, 0].numpy()
         arguments = schedule, float(model.lipschitz), *smoothing

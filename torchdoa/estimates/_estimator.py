@@ -7,10 +7,9 @@ from typing import Any, ClassVar
 import torch
 from torch import nn
 
-from torchdoa._checks import integer
 from torchdoa.arrays import Array
-from torchdoa.dictionaries import Dictionary, SteeringDictionary
-from torchdoa.dictionaries._samples import Data, Samples
+from torchdoa.checks import integer
+from torchdoa.dictionaries import Data, Dictionary, Samples, SteeringDictionary
 from torchdoa.estimates.estimate import Estimate, join
 
 Model = Array | Dictionary
@@ -27,15 +26,15 @@ class Estimator(nn.Module):
     """
 
     # The dictionaries that the method can use. An array becomes the first.
-    _dictionaries: ClassVar[tuple[type[Dictionary], ...]] = (SteeringDictionary, Dictionary)
+    dictionary_types: ClassVar[tuple[type[Dictionary], ...]] = (SteeringDictionary, Dictionary)
 
     def __init__(self, model: Model) -> None:
         super().__init__()
         if isinstance(model, Array):
-            usual: Callable[[Array], Dictionary] = self._dictionaries[0]
+            usual: Callable[[Array], Dictionary] = self.dictionary_types[0]
             model = usual(model)
-        if not isinstance(model, self._dictionaries):
-            kinds = " or ".join(kind.__name__ for kind in self._dictionaries)
+        if not isinstance(model, self.dictionary_types):
+            kinds = " or ".join(kind.__name__ for kind in self.dictionary_types)
             raise ValueError(
                 f"{type(self).__name__} needs an array or a {kinds}, not a {type(model).__name__}"
             )
@@ -43,41 +42,41 @@ class Estimator(nn.Module):
 
     def forward(self, data: Data, num_sources: int | None = None) -> Estimate:
         """Estimate the sources in snapshots ``(..., M, L)`` or ``(M,)``, or in a ``Covariance``."""
-        samples, shape = self.dictionary._check(data)
-        num_sources = self._check_count(num_sources)
+        samples, shape = self.dictionary.check(data)
+        num_sources = self.check_count(num_sources)
         with full_precision(samples):
-            chunks = samples.split(self._chunk_size(samples))
-            return join([self._estimate(chunk, num_sources) for chunk in chunks], shape)
+            chunks = samples.split(self.chunk_size(samples))
+            return join([self.estimate(chunk, num_sources) for chunk in chunks], shape)
 
-    def _estimate(self, samples: Samples, num_sources: int | None) -> Estimate:
+    def estimate(self, samples: Samples, num_sources: int | None) -> Estimate:
         """Return the estimate of a flat batch, which may be empty."""
         raise NotImplementedError
 
-    def _max_sources(self) -> int:
+    def source_limit(self) -> int:
         return self.dictionary.max_sources
 
-    def _check_count(self, num_sources: int | None) -> int | None:
+    def check_count(self, num_sources: int | None) -> int | None:
         if num_sources is None:
             return None
-        if integer(num_sources, "num_sources") > self._max_sources():
+        if integer(num_sources, "num_sources") > self.source_limit():
             raise ValueError(
                 f"num_sources is {num_sources}, but {type(self).__name__} can identify at most "
-                f"{self._max_sources()} sources with this model: ask for fewer, or use more sensors"
+                f"{self.source_limit()} sources with this model: ask for fewer, or use more sensors"
             )
         return int(num_sources)
 
-    def _chunk_size(self, samples: Samples) -> int:
+    def chunk_size(self, samples: Samples) -> int:
         _, sensors, snapshots = samples.values.shape
         budget = _CHUNK if samples.values.is_cpu else 16 * _CHUNK
         return max(1, budget // (2 * min(sensors, snapshots) * len(self.dictionary.grid)))
 
-    def _settings(self) -> dict[str, Any]:
+    def settings(self) -> dict[str, Any]:
         """Return the keyword arguments that rebuild this estimator on its dictionary."""
         parameters = inspect.signature(type(self).__init__).parameters.values()
         return {p.name: getattr(self, p.name) for p in parameters if p.kind is p.KEYWORD_ONLY}
 
     def extra_repr(self) -> str:
-        return ", ".join(f"{name}={value!r}" for name, value in self._settings().items())
+        return ", ".join(f"{name}={value!r}" for name, value in self.settings().items())
 
 
 def full_precision(samples: Samples) -> torch.autocast:

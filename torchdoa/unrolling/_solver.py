@@ -2,24 +2,38 @@
 
 from collections.abc import Callable, Iterator
 from dataclasses import replace
-from typing import Any, ClassVar
+from typing import Any, ClassVar, NamedTuple
 
 import torch
 from torch import Tensor
 
-from torchdoa._checks import MAX_ITERATIONS, MAX_LAYERS, Values, as_tensor, integer, number, one_of
-from torchdoa.dictionaries._problem import Problem, row_norms
-from torchdoa.dictionaries._samples import Data, Samples
-from torchdoa.dictionaries._spatial import SpatialDictionary, with_module
-from torchdoa.estimates._report import from_coefficients
-from torchdoa.estimates.estimate import Estimate, Trace, join
+from torchdoa.checks import MAX_ITERATIONS, MAX_LAYERS, Values, as_tensor, integer, number, one_of
+from torchdoa.dictionaries import Data, Problem, Samples, SpatialDictionary, row_norms, with_module
+from torchdoa.estimates import (
+    Estimate,
+    Estimator,
+    Model,
+    Trace,
+    from_coefficients,
+    full_precision,
+    join,
+)
 from torchdoa.penalties import Penalty
-from torchdoa.solvers._estimator import Estimator, Model, full_precision
-from torchdoa.solvers._loop import Progress
-from torchdoa.solvers._schedule import Schedule
+from torchdoa.unrolling._loop import Progress
+from torchdoa.unrolling._schedule import Schedule
 
 # Sees the state of the whole batch after each iteration: anything with a packed ``x``.
 Observer = Callable[[Any], None]
+
+
+class Request(NamedTuple):
+    """What one call asks of a solver, for a flat batch."""
+
+    num_sources: int | None
+    start: Tensor | None  # (B, N, L), coefficients in the data's units
+    lam: Tensor | None  # (B,) in double precision, for the data as given; None for the default
+    fused: bool
+    trace: bool
 
 
 class Solver(Estimator):
@@ -37,13 +51,13 @@ class Solver(Estimator):
             gradient is wanted.
     """
 
-    _default_iterations: ClassVar[int] = 10_000
-    _default_layers: ClassVar[int] = 16
-    _default_tol: ClassVar[float] = 1e-6
+    default_iterations: ClassVar[int] = 10_000
+    default_layers: ClassVar[int] = 16
+    default_tol: ClassVar[float] = 1e-6
     # Where only the directions of peaks matter, a method that creeps can stop much earlier.
-    _coarse_tol: ClassVar[float | None] = None
+    coarse_tol: ClassVar[float | None] = None
     # The attributes that hold a Schedule.
-    _schedules: ClassVar[tuple[str, ...]] = ()
+    schedules: ClassVar[tuple[str, ...]] = ()
 
     def __init__(
         self,
@@ -57,17 +71,17 @@ class Solver(Estimator):
     ) -> None:
         super().__init__(model)
         if iterations is None:
-            iterations = self._default_layers if learnable else self._default_iterations
+            iterations = self.default_layers if learnable else self.default_iterations
         self.lam = None if lam is None else number(lam, "lam", zero=True)
         most = MAX_LAYERS if learnable else MAX_ITERATIONS
         self.iterations = integer(iterations, "iterations", most=most)
         if tol is None:
             coarse = lam is None and self.dictionary.points.angular
-            tol = (self._coarse_tol if coarse else None) or self._default_tol
+            tol = (self.coarse_tol if coarse else None) or self.default_tol
         self.tol = number(tol, "tol", zero=True)
         self.learnable = bool(learnable)
         self.backend = one_of(backend, "backend", ("auto", "torch", "fused"))
-        for name in self._schedules:
+        for name in self.schedules:
             self.add_module(name, Schedule(self.iterations if learnable else None))
 
     def forward(
@@ -85,20 +99,29 @@ class Solver(Estimator):
             init: a warm start, as an earlier estimate or as coefficients ``(..., N, L)``.
             trace: record the objective and the spectrum after each iteration, on the torch path.
         """
-        samples, shape = self.dictionary._check(data)
-        num_sources = self._check_count(num_sources)
+        samples, shape = self.dictionary.check(data)
+        num_sources = self.check_count(num_sources)
         start = None if init is None else self._check_start(init, samples, shape)
         inputs = [samples.values, start, *self.parameters(), *self.buffers()]
         gradient = torch.is_grad_enabled() and any(
             t is not None and t.requires_grad for t in inputs
         )
-        fused = self._use_fused(samples, gradient, trace)
-        size = self._chunk_size(samples)
+        fused = self.use_fused(samples, gradient, trace)
+        size = self.chunk_size(samples)
         chunks = samples.split(size)
         starts = [None] * len(chunks) if start is None else start.split(size)
         with full_precision(samples), torch.set_grad_enabled(gradient):
             parts = [
-                solver._solve(part, num_sources, begin, fused=fused, trace=trace)
+                solver.solve(
+                    part,
+                    Request(
+                        num_sources,
+                        begin,
+                        None if self.lam is None else part.energy.new_full((len(part),), self.lam),
+                        fused,
+                        trace,
+                    ),
+                )
                 for chunk, begin in zip(chunks, starts, strict=True)
                 for solver, part in self._on_live_sensors(chunk, warm=begin is not None)
             ]
@@ -120,20 +143,10 @@ class Solver(Estimator):
         masks, lengths = live.unique_consecutive(dim=0, return_counts=True)
         for mask, length, end in zip(masks, lengths, lengths.cumsum(0), strict=True):
             kept = mask.nonzero()[:, 0].tolist()
-            solver = (
-                self if mask.all() else with_module(self, "dictionary", model._of_sensors(kept))
-            )
+            solver = self if mask.all() else with_module(self, "dictionary", model.of_sensors(kept))
             yield solver, samples.of_sensors(slice(end - length, end), kept)
 
-    def _solve(
-        self,
-        samples: Samples,
-        num_sources: int | None,
-        start: Tensor | None,
-        *,
-        fused: bool,
-        trace: bool,
-    ) -> Estimate:
+    def solve(self, samples: Samples, request: Request) -> Estimate:
         """Return the estimate of a flat batch, which may be empty."""
         raise NotImplementedError
 
@@ -141,7 +154,7 @@ class Solver(Estimator):
         """Return a warm start with a flat batch axis, ``(B, N, L)``."""
         start = init.coefficients if isinstance(init, Estimate) else as_tensor(init, "init")
         start = start[:, None] if start.ndim == 1 else start
-        wanted = len(self.dictionary.grid), self.dictionary._width(samples)
+        wanted = len(self.dictionary.grid), self.dictionary.width(samples)
         if start.shape not in (wanted, shape + wanted) or not start.isfinite().all():
             raise ValueError(
                 f"init must be finite coefficients of shape {(*shape, *wanted)}, grid points by "
@@ -149,7 +162,7 @@ class Solver(Estimator):
             )
         return start.to(samples.values.device).expand(shape + wanted).reshape(-1, *wanted)
 
-    def _use_fused(self, samples: Samples, gradient: bool, trace: bool) -> bool:
+    def use_fused(self, samples: Samples, gradient: bool, trace: bool) -> bool:
         if self.backend == "torch":
             return False
         if gradient:
@@ -167,14 +180,14 @@ class Solver(Estimator):
     def _lam(self, problem: Problem, degree: int) -> Tensor:
         """Return lambda ``(B,)`` for the unit-norm target; it scales as the data to ``degree``."""
         if self.lam is None:
-            return self._default_lam(problem)
+            return self.default_lam(problem)
         # A lambda this large already gives X = 0, and a larger one could overflow.
         return (self.lam / problem.scale**degree).clamp(max=1e15).to(problem.y.dtype)
 
-    def _default_lam(self, problem: Problem) -> Tensor:
+    def default_lam(self, problem: Problem) -> Tensor:
         raise NotImplementedError
 
-    def _detection_level(self, problem: Problem, share: float) -> Tensor:
+    def detection_level(self, problem: Problem, share: float) -> Tensor:
         """Return the correlation |a^H Y| ``(B,)`` below which an atom is no source.
 
         That is ``share`` of the largest correlation, to pass over its sidelobes and model error,
@@ -186,7 +199,7 @@ class Solver(Estimator):
         peak = (correlations / atoms.norms).amax(1)
         if samples.snapshots == 1:
             return peak * max(share, 0.2)
-        noise = (self.dictionary._noise_correlation(samples) / problem.scale).to(peak.dtype)
+        noise = (self.dictionary.noise_correlation(samples) / problem.scale).to(peak.dtype)
         return noise.clamp(min=share * peak, max=0.8 * peak)
 
 
@@ -198,47 +211,40 @@ class GridSolver(Solver):
     """
 
     # Scaling the data by c calls for c^degree times the lambda: 1 for a norm, 2 for a count.
-    _lam_degree: ClassVar[int] = 2
+    lam_degree: ClassVar[int] = 2
     # Whether, under the default lambda, the centroid of its atoms is a poor guide to a source.
-    _rematch: ClassVar[bool] = False
+    rematch: ClassVar[bool] = False
     # The type to iterate in, if not that of the data.
-    _precision: ClassVar[torch.dtype | None] = None
+    precision: ClassVar[torch.dtype | None] = None
 
     def _penalty(self, problem: Problem, lam: Tensor) -> Penalty:
         """Return the penalty of the objective, for a lambda ``(B, 1)``."""
         raise NotImplementedError
 
-    def _run_torch(
+    def run_torch(
         self, problem: Problem, lam: Tensor, x: Tensor, observe: Observer | None
     ) -> tuple[Tensor, Progress]:
         raise NotImplementedError
 
-    def _run_fused(self, problem: Problem, lam: Tensor, x: Tensor) -> tuple[Tensor, Progress]:
+    def run_fused(self, problem: Problem, lam: Tensor, x: Tensor) -> tuple[Tensor, Progress]:
         raise NotImplementedError
 
-    def _solve(
-        self,
-        samples: Samples,
-        num_sources: int | None,
-        start: Tensor | None,
-        *,
-        fused: bool,
-        trace: bool,
-    ) -> Estimate:
-        problem = self.dictionary._problem(samples, self._precision)
-        lam = self._lam(problem, self._lam_degree)
-        x = problem.zeros() if start is None else self.dictionary._pack(problem, start)
+    def solve(self, samples: Samples, request: Request) -> Estimate:
+        num_sources, start, _, fused, trace = request
+        problem = self.dictionary.problem(samples, self.precision)
+        lam = self._lam(problem, self.lam_degree)
+        x = problem.zeros() if start is None else self.dictionary.pack(problem, start)
         path: list[tuple[Tensor, Tensor]] = []
 
         def record(state: Any) -> None:
-            spectrum = self.dictionary._spectrum(problem, state.x).to(samples.dtype.to_real())
+            spectrum = self.dictionary.spectrum(problem, state.x).to(samples.dtype.to_real())
             path.append((self._objective(problem, lam, state.x), spectrum))
 
         if fused:
-            x, progress = self._run_fused(problem, lam, x)
+            x, progress = self.run_fused(problem, lam, x)
         else:
-            x, progress = self._run_torch(problem, lam, x, record if trace else None)
-        rematch = self._rematch and self.lam is None
+            x, progress = self.run_torch(problem, lam, x, record if trace else None)
+        rematch = self.rematch and self.lam is None
         return replace(
             from_coefficients(self.dictionary, problem, x, num_sources, rematch=rematch),
             objective=self._objective(problem, lam, x),

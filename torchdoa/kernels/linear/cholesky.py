@@ -4,7 +4,7 @@ import math
 
 import numpy as np
 
-from torchdoa.kernels._runtime import routine
+from torchdoa.kernels.runtime import routine
 
 
 @routine

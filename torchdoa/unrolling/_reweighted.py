@@ -5,8 +5,8 @@ from typing import NamedTuple
 from torch import Tensor
 
 from torchdoa import penalties
-from torchdoa.dictionaries._problem import Atoms, row_norms
-from torchdoa.solvers._proximal import Descent
+from torchdoa.dictionaries import Atoms, row_norms
+from torchdoa.unrolling._proximal import Descent
 
 
 class Outer(NamedTuple):

@@ -9,7 +9,7 @@ from typing import Any, NamedTuple
 import numba
 import numpy as np
 
-from torchdoa.kernels._runtime import routine
+from torchdoa.kernels.runtime import routine
 
 
 class Scanner(NamedTuple):

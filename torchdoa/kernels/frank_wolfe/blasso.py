@@ -9,9 +9,9 @@ from typing import NamedTuple
 
 import numpy as np
 
-from torchdoa.kernels._cholesky import factorise, substitute
-from torchdoa.kernels._runtime import kernel, routine
-from torchdoa.kernels.atom_search import Scanner, bounds, dot, energy, select, unit_atom
+from torchdoa.kernels.frank_wolfe.atom_search import Scanner, bounds, dot, energy, select, unit_atom
+from torchdoa.kernels.linear.cholesky import factorise, substitute
+from torchdoa.kernels.runtime import kernel, routine
 
 
 class Batch(NamedTuple):

@@ -9,20 +9,30 @@ import numpy as np
 import torch
 from torch import Tensor, nn
 
-from torchdoa.dictionaries import SteeringDictionary
-from torchdoa.dictionaries._problem import Problem, root, row_norms
-from torchdoa.dictionaries._samples import Data, Samples, squared_magnitude
-from torchdoa.estimates._peaks import Peaks, find_peaks
-from torchdoa.estimates._report import from_peaks
-from torchdoa.estimates.estimate import Estimate
-from torchdoa.solvers import _atom_search, _blasso
-from torchdoa.solvers._atom_search import AtomSearch
-from torchdoa.solvers._azimuth import AzimuthSolver
-from torchdoa.solvers._blasso import Measure
-from torchdoa.solvers._loop import Progress, iterate, select
-from torchdoa.solvers._proximal import to_numpy
-from torchdoa.solvers._schedule import Schedule, at
-from torchdoa.solvers._solver import stack_trace
+from torchdoa.dictionaries import (
+    Data,
+    Problem,
+    Samples,
+    SteeringDictionary,
+    root,
+    row_norms,
+    squared_magnitude,
+)
+from torchdoa.estimates import Estimate, Peaks, find_peaks, from_peaks
+from torchdoa.solvers.frank_wolfe import _atom_search, _blasso
+from torchdoa.solvers.frank_wolfe._atom_search import AtomSearch
+from torchdoa.solvers.frank_wolfe._blasso import Measure
+from torchdoa.unrolling import (
+    AzimuthSolver,
+    Progress,
+    Request,
+    Schedule,
+    at,
+    iterate,
+    select,
+    stack_trace,
+    to_numpy,
+)
 
 # At lam = 0 every exact fit is optimal. This share of |Y| picks the one of least total size.
 _LEAST_LAM = 1e-6
@@ -83,11 +93,11 @@ class SlidingFrankWolfe(AzimuthSolver):
     tensor([-20.4000,  30.3000])
     """
 
-    _dictionaries = (SteeringDictionary,)
-    _schedules = ("threshold", "shrinkage")
-    _default_iterations = 200
-    _default_layers = 8
-    _default_tol = 1e-4
+    dictionary_types = (SteeringDictionary,)
+    schedules = ("threshold", "shrinkage")
+    default_iterations = 200
+    default_layers = 8
+    default_tol = 1e-4
     threshold: Schedule
     shrinkage: Schedule
 
@@ -98,12 +108,12 @@ class SlidingFrankWolfe(AzimuthSolver):
         The residual is ``data - array.steering(angles) @ amplitudes``. A ``Covariance`` gives M
         columns, as for ``Estimate.coefficients``. The result has no gradients.
         """
-        samples, shape = self.dictionary._check(data)
-        problem = self.dictionary._problem(samples)
-        fused = self._use_fused(samples, gradient=False, trace=False)
+        samples, shape = self.dictionary.check(data)
+        problem = self.dictionary.problem(samples)
+        fused = self.use_fused(samples, gradient=False, trace=False)
         (angles, found, rows, _), lam, _ = self._run(problem, None, fused, None)
         width, real = int(found.any(0).sum()), samples.dtype.to_real()
-        basis = self.dictionary._basis(samples)
+        basis = self.dictionary.basis(samples)
         parts = (
             self.dictionary.points.wrap(angles).masked_fill(~found, math.nan)[:, :width].to(real),
             (rows if basis is None else rows @ basis)[:, :width].to(samples.dtype),
@@ -111,8 +121,8 @@ class SlidingFrankWolfe(AzimuthSolver):
         )
         return Decomposition(*(part.reshape(shape + part.shape[1:]) for part in parts))
 
-    def _default_lam(self, problem: Problem) -> Tensor:
-        return self._detection_level(problem, 0.1)
+    def default_lam(self, problem: Problem) -> Tensor:
+        return self.detection_level(problem, 0.1)
 
     def _factors(self, like: Tensor) -> tuple[Tensor, Tensor]:
         """Return each layer's threshold and shrinkage: the geometric means of those up to it.
@@ -132,27 +142,20 @@ class SlidingFrankWolfe(AzimuthSolver):
         """
         dictionary = self.dictionary
         with torch.no_grad():
-            columns = dictionary._columns_for(peaks.angles, None) * peaks.found[:, None]
-            rows, _ = dictionary._fit(samples, columns)
+            columns = dictionary.columns_for(peaks.angles, None) * peaks.found[:, None]
+            rows, _ = dictionary.fit(samples, columns)
             gains, found = squared_magnitude(columns).sum(1), peaks.found
             # With fewer snapshots, the estimate of the noise can include a source.
             if samples.nominal_snapshots >= dictionary.sensors:
-                noise = dictionary._noise_correlation(samples)
+                noise = dictionary.noise_correlation(samples)
                 heard = squared_magnitude(columns.mH @ samples.factor).sum(2)
                 found = found & (heard > gains * noise.square()[:, None]).any(1, keepdim=True)
                 lam = lam.maximum(noise)
             large = squared_magnitude(rows).sum(2) * gains >= lam.square()[:, None]
         return peaks._replace(found=found & large)
 
-    def _solve(
-        self,
-        samples: Samples,
-        num_sources: int | None,
-        start: Tensor | None,
-        *,
-        fused: bool,
-        trace: bool,
-    ) -> Estimate:
+    def solve(self, samples: Samples, request: Request) -> Estimate:
+        num_sources, start, _, fused, trace = request
         dictionary, real = self.dictionary, samples.dtype.to_real()
         path: list[tuple[Tensor, Tensor]] = []
 
@@ -163,7 +166,7 @@ class SlidingFrankWolfe(AzimuthSolver):
             return solution.objective.to(real), spectrum.to(real)
 
         record = (lambda solution: path.append(describe(solution))) if trace else None
-        problem = dictionary._problem(samples)
+        problem = dictionary.problem(samples)
         solution, lam, progress = self._run(problem, start, fused, record)
         (angles, found, rows, _), (objective, spectrum) = solution, describe(solution)
         point, wanted = dictionary.points.nearest(angles), num_sources or dictionary.max_sources
@@ -188,7 +191,7 @@ class SlidingFrankWolfe(AzimuthSolver):
         record: Callable[[_Solution], None] | None,
     ) -> tuple[_Solution, Tensor, Progress]:
         """Return the solution, its lambda ``(B,)`` for the unit-norm target, and the progress."""
-        search, manifold = AtomSearch.of(self.dictionary), self.dictionary.array._manifold()
+        search, manifold = AtomSearch.of(self.dictionary), self.dictionary.array.manifold()
         lam = self._lam(problem, 1).double()
         y = problem.samples.factor / problem.scale[:, None, None]
         floor = lam.clamp(min=_LEAST_LAM)[:, None]
@@ -212,10 +215,10 @@ class SlidingFrankWolfe(AzimuthSolver):
             weights, angles = self._start(problem, search, start, floor)
             measure = Measure(weights, angles, y.detach(), floor.detach(), torch.ones_like(floor))
             if fused:
-                measure, progress = self._run_fused(search, measure)
+                measure, progress = self.run_fused(search, measure)
             else:
                 observe = (lambda state: visited.append(state[:2])) if record else None
-                measure, progress = self._run_torch(search, measure, observe)
+                measure, progress = self.run_torch(search, measure, observe)
         if record is not None:
             for done, atoms in enumerate(visited, 1):
                 record(conclude(*atoms, progress.iterations.clamp(max=done)))
@@ -227,7 +230,7 @@ class SlidingFrankWolfe(AzimuthSolver):
         """Return the weights and angles of a warm start, followed by empty slots."""
         weights = angles = lam[:, :0]
         if start is not None:
-            grid, heights = self.dictionary.points, row_norms(self.dictionary._pack(problem, start))
+            grid, heights = self.dictionary.points, row_norms(self.dictionary.pack(problem, start))
             peaks = find_peaks(heights, grid, 2 * self.dictionary.sensors, sparse=True)
             weights = heights.gather(1, peaks.point) * peaks.found / lam
             angles = search.enter(peaks.angles.deg2rad())
@@ -236,7 +239,7 @@ class SlidingFrankWolfe(AzimuthSolver):
         filler = float(search.points[0])
         return nn.functional.pad(weights, spare), nn.functional.pad(angles, spare, value=filler)
 
-    def _run_torch(
+    def run_torch(
         self, search: AtomSearch, measure: Measure, observe: Callable[[_State], None] | None
     ) -> tuple[Measure, Progress]:
         thresholds, shrinkages = self._factors(measure.lam)
@@ -267,13 +270,14 @@ class SlidingFrankWolfe(AzimuthSolver):
         state, progress = iterate(update, start, self.iterations, observe)
         return measure._replace(weights=state.weights, angles=state.angles), progress
 
-    def _run_fused(self, search: AtomSearch, measure: Measure) -> tuple[Measure, Progress]:
-        from torchdoa.kernels import _runtime, atom_search, blasso
+    def run_fused(self, search: AtomSearch, measure: Measure) -> tuple[Measure, Progress]:
+        from torchdoa.kernels import runtime
+        from torchdoa.kernels.frank_wolfe import atom_search, blasso
 
         def arrays(*tensors: Tensor) -> list[np.ndarray]:
             return [tensor.resolve_conj().contiguous().numpy() for tensor in tensors]
 
-        (rates, mixing), (size, sensors, columns) = search.manifold, measure.y.shape
+        (rates, mixing), (size, sensors, columns) = search.manifold[:2], measure.y.shape
         mixing = measure.y.new_zeros(0, 0) if mixing is None else mixing
         scan = arrays(rates, mixing, search.sectors, search.points, search.atoms.T)
         settings = search.step, _atom_search.MARGIN, _atom_search.NEWTON_STEPS
@@ -291,7 +295,7 @@ class SlidingFrankWolfe(AzimuthSolver):
             workspace = blasso.workspace(weights.shape[1], sensors, columns)
             blasso.sliding_frank_wolfe(start, stop, scanner, workspace, batch, schedule, rules)
 
-        _runtime.run_batch(solve, size, torch.get_num_threads())
+        runtime.run_batch(solve, size, torch.get_num_threads())
         solved = torch.from_numpy(weights), torch.from_numpy(angles)
         return Measure(*solved, *measure[2:]), Progress(*map(torch.from_numpy, results))
 

@@ -7,8 +7,8 @@ import torch
 from torch import Tensor
 from torch.autograd.function import once_differentiable
 
-from torchdoa.dictionaries._problem import Problem
-from torchdoa.solvers._proximal import kernel_inputs, run_kernel
+from torchdoa.dictionaries import Problem
+from torchdoa.unrolling._proximal import kernel_inputs, run_kernel
 
 
 class FusedLayers(torch.autograd.Function):
@@ -37,12 +37,13 @@ class FusedLayers(torch.autograd.Function):
     @staticmethod
     @once_differentiable
     def backward(ctx: Any, d_x: Tensor, *_: Tensor) -> tuple[Tensor | None, ...]:
-        from torchdoa.kernels import _runtime, proximal, reverse
+        from torchdoa.kernels import runtime
+        from torchdoa.kernels.proximal import loops, reverse
 
         problem, start, levels, depths, arguments = ctx.replay
         (y, new_workspace), (schedule, table, _restart) = kernel_inputs(problem), arguments
         x, scales = start.contiguous().numpy(), levels.double().contiguous().numpy()
-        batch = proximal.Batch(y, x, scales, depths, np.zeros(len(x), bool), len(schedule), 0.0)
+        batch = loops.Batch(y, x, scales, depths, np.zeros(len(x), bool), len(schedule), 0.0)
         incoming = d_x.contiguous().numpy()
         sums: dict[int, tuple[np.ndarray, np.ndarray]] = {}
 
@@ -54,7 +55,7 @@ class FusedLayers(torch.autograd.Function):
                 first, stop, workspace, tape, batch, *arguments, incoming, *sums[first]
             )
 
-        _runtime.run_batch(walk, len(start), torch.get_num_threads())
+        runtime.run_batch(walk, len(start), torch.get_num_threads())
         # A fixed order of summation keeps runs repeatable on several threads.
         parts = zip(*(sums[first] for first in sorted(sums)), strict=True)
         return *(torch.from_numpy(np.sum(part, axis=0)) for part in parts), *[None] * 5

@@ -7,11 +7,8 @@ from functools import cached_property
 import torch
 from torch import Tensor
 
-from torchdoa.arrays._manifold import Manifold
-from torchdoa.arrays.array import uniform_spacing
-from torchdoa.dictionaries._grid import Grid
-from torchdoa.dictionaries._samples import squared_magnitude
-from torchdoa.dictionaries._spatial import SpatialDictionary
+from torchdoa.arrays import Manifold, uniform_spacing
+from torchdoa.dictionaries import Grid, SpatialDictionary, squared_magnitude
 
 # Between two points of the scan, no wave turns by more than this many radians. By Bernstein's
 # inequality a peak then lies at most 0.005 |R| above its nearest point, well within the margin.
@@ -32,7 +29,7 @@ class AtomSearch:
     @classmethod
     def of(cls, dictionary: SpatialDictionary) -> "AtomSearch":
         with torch.no_grad():
-            rates, mixing = dictionary.array._manifold()
+            rates, mixing = dictionary.array.manifold()[:2]
             centred = Manifold(rates - rates.mean(0), None if mixing is None else mixing.detach())
         sectors, spacing = _sectors(dictionary.points), uniform_spacing(dictionary.array)
         # Only then does each root stand for one direction.

@@ -9,17 +9,10 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torchdoa.dictionaries import CovarianceDictionary
-from torchdoa.dictionaries._grid import Grid
-from torchdoa.dictionaries._problem import Problem, row_norms
-from torchdoa.dictionaries._samples import Samples
-from torchdoa.estimates._peaks import Peaks, find_peaks
-from torchdoa.estimates._report import from_peaks
-from torchdoa.estimates.estimate import Estimate
-from torchdoa.solvers._azimuth import AzimuthSolver
-from torchdoa.solvers._loop import Progress
-from torchdoa.solvers._solver import Observer, stack_trace
-from torchdoa.solvers._taylor import TaylorModel, taylor_model
+from torchdoa.dictionaries import CovarianceDictionary, Grid, Problem, Samples, row_norms
+from torchdoa.estimates import Estimate, Peaks, find_peaks, from_peaks
+from torchdoa.solvers.off_grid._taylor import TaylorModel, taylor_model
+from torchdoa.unrolling import AzimuthSolver, Observer, Progress, Request, stack_trace
 
 # A squared change this small is rounding error on a unit-norm target. Where the optimum is x = 0,
 # it is all that there is, and never falls relative to x.
@@ -40,47 +33,40 @@ class OffGridSolver(AzimuthSolver):
     to match.
     """
 
-    _dictionaries = (CovarianceDictionary,)
+    dictionary_types = (CovarianceDictionary,)
     dictionary: CovarianceDictionary
 
-    def _run_torch(
+    def run_torch(
         self, model: TaylorModel, y: Tensor, lam: Tensor, x: Tensor, observe: Observer | None
     ) -> Solution:
         raise NotImplementedError
 
-    def _run_fused(self, model: TaylorModel, y: Tensor, lam: Tensor, x: Tensor) -> Solution:
+    def run_fused(self, model: TaylorModel, y: Tensor, lam: Tensor, x: Tensor) -> Solution:
         raise NotImplementedError
 
-    def _default_lam(self, problem: Problem) -> Tensor:
-        return self._detection_level(problem, 0.1)
+    def default_lam(self, problem: Problem) -> Tensor:
+        return self.detection_level(problem, 0.1)
 
-    def _solve(
-        self,
-        samples: Samples,
-        num_sources: int | None,
-        start: Tensor | None,
-        *,
-        fused: bool,
-        trace: bool,
-    ) -> Estimate:
+    def solve(self, samples: Samples, request: Request) -> Estimate:
+        num_sources, start, _, fused, trace = request
         dictionary, real = self.dictionary, samples.dtype.to_real()
         model = taylor_model(dictionary)
-        problem, unreachable = model.problem(dictionary._observed(samples), samples)
+        problem, unreachable = model.problem(dictionary.observed(samples), samples)
         y, lam = problem.target[..., 0], self._lam(problem, 1)[:, None]
-        s = problem.zeros() if start is None else dictionary._pack(problem, start).double().relu()
+        s = problem.zeros() if start is None else dictionary.pack(problem, start).double().relu()
         x = torch.cat([s, torch.zeros_like(s)], dim=1)
         path: list[tuple[Tensor, Tensor]] = []
 
         def describe(x: Tensor) -> tuple[Tensor, Tensor]:
             misfit = model.residual(x, y).square().sum(1) + unreachable
             objective = (misfit / 2 + (lam * row_norms(x)).sum(1)) * problem.scale.square()
-            return objective.to(real), dictionary._spectrum(problem, x).to(real)
+            return objective.to(real), dictionary.spectrum(problem, x).to(real)
 
         if fused:
-            x, support, progress = self._run_fused(model, y, lam, x)
+            x, support, progress = self.run_fused(model, y, lam, x)
         else:
             record = (lambda x: path.append(describe(x))) if trace else None
-            x, support, progress = self._run_torch(model, y, lam, x, record)
+            x, support, progress = self.run_torch(model, y, lam, x, record)
         objective, spectrum = describe(x)
         wanted = num_sources or dictionary.max_sources
         peaks = _off_grid_peaks(x * support[:, None], model, dictionary.points, wanted)
@@ -90,26 +76,27 @@ class OffGridSolver(AzimuthSolver):
             iterations=progress.iterations,
             converged=progress.converged,
             trace=stack_trace(path),
-            _build_coefficients=partial(torch.clone, spectrum[..., None]),
+            build_coefficients=partial(torch.clone, spectrum[..., None]),
         )
 
     def _run_kernel(
         self, name: str, model: TaylorModel, y: Tensor, lam: Tensor, x: Tensor, *arguments: Any
     ) -> Solution:
         """Run a kernel of ``kernels.off_grid`` from ``x``, which it overwrites."""
-        from torchdoa.kernels import _runtime, descent, off_grid
+        from torchdoa.kernels import off_grid, runtime
+        from torchdoa.kernels.linear import products
 
         size, _, points = x.shape
         results = np.zeros((size, points), bool), np.zeros(size, np.int64), np.zeros(size, bool)
         inputs = y.contiguous().numpy(), lam[:, 0].contiguous().numpy(), x.contiguous().numpy()
         batch = off_grid.Batch(*inputs, *results, self.iterations, self.tol, _ROUNDING)
-        padded = descent.pad_operator(model.operator.numpy(), 2)
+        padded = products.pad_operator(model.operator.numpy(), 2)
 
         def solve(start: int, stop: int) -> None:
             workspace = off_grid.workspace(*padded, model.reach.numpy())
             getattr(off_grid, name)(start, stop, workspace, batch, *arguments)
 
-        _runtime.run_batch(solve, size, torch.get_num_threads())
+        runtime.run_batch(solve, size, torch.get_num_threads())
         support, iterations, converged = map(torch.from_numpy, results)
         return Solution(torch.from_numpy(batch.x), support, Progress(iterations, converged))
 

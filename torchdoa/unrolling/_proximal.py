@@ -8,8 +8,8 @@ import numpy as np
 import torch
 from torch import Tensor, nn
 
-from torchdoa.dictionaries._problem import Atoms, Problem, row_norms
-from torchdoa.solvers._loop import Progress
+from torchdoa.dictionaries import Atoms, Problem, row_norms
+from torchdoa.unrolling._loop import Progress
 
 # Gives the factor (B, N) on each row from the row norms (B, N) and the levels.
 Shrink = Callable[[Tensor, Tensor], Tensor]
@@ -106,14 +106,15 @@ def _row_basis(atoms: Atoms) -> Tensor | None:
 
 def kernel_inputs(problem: Problem) -> tuple[np.ndarray, Callable[[], Any]]:
     """Return the targets in the form that kernels take, and what allocates a thread's workspace."""
-    from torchdoa.kernels import descent
+    from torchdoa.kernels.linear import products
+    from torchdoa.kernels.proximal import descent
 
     atoms, y = problem.atoms, problem.y
     if "padded" not in atoms.derived:
         basis, rows = _row_basis(atoms), atoms.operator
         if basis is not None:
             rows = nn.functional.pad(rows.double() @ basis, (0, 1)).to(rows.dtype)
-        atoms.derived["padded"] = basis, descent.pad_operator(rows.numpy(), atoms.parts)
+        atoms.derived["padded"] = basis, products.pad_operator(rows.numpy(), atoms.parts)
     basis, (operator, adjoint) = atoms.derived["padded"]
     if basis is not None:
         # A last row holds what no X can fit, so that every misfit keeps its value.
@@ -128,15 +129,16 @@ def run_kernel(
     name: str, problem: Problem, x: Tensor, levels: Tensor, limit: int, tol: float, *arguments: Any
 ) -> tuple[Tensor, Progress]:
     """Run a kernel of ``kernels.proximal`` from ``x``, which it overwrites."""
-    from torchdoa.kernels import _runtime, proximal
+    from torchdoa.kernels import runtime
+    from torchdoa.kernels.proximal import loops
 
     (y, workspace), size, x = kernel_inputs(problem), len(x), x.contiguous()
     results = np.zeros(size, np.int64), np.zeros(size, bool)
     inputs = y, x.numpy(), levels.double().contiguous().numpy()
-    batch = proximal.Batch(*inputs, *results, limit, tol)
+    batch = loops.Batch(*inputs, *results, limit, tol)
 
     def solve(start: int, stop: int) -> None:
-        getattr(proximal, name)(start, stop, workspace(), batch, *arguments)
+        getattr(loops, name)(start, stop, workspace(), batch, *arguments)
 
-    _runtime.run_batch(solve, size, torch.get_num_threads())
+    runtime.run_batch(solve, size, torch.get_num_threads())
     return x, Progress(*map(torch.from_numpy, results))

@@ -8,8 +8,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from torchdoa.kernels._cholesky import factorise, substitute
-from torchdoa.kernels._runtime import routine
+from torchdoa.kernels.linear.cholesky import factorise, substitute
+from torchdoa.kernels.runtime import routine
 
 
 class Geometry(NamedTuple):

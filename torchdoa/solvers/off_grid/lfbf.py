@@ -4,13 +4,10 @@ from typing import NamedTuple
 
 from torch import Tensor
 
-from torchdoa.dictionaries._problem import row_norms
-from torchdoa.solvers._loop import iterate
-from torchdoa.solvers._off_grid import OffGridSolver, Solution, has_settled, onto_balls
-from torchdoa.solvers._proximal import to_numpy
-from torchdoa.solvers._schedule import Schedule, at
-from torchdoa.solvers._solver import Observer
-from torchdoa.solvers._taylor import TaylorModel
+from torchdoa.dictionaries import row_norms
+from torchdoa.solvers.off_grid._solver import OffGridSolver, Solution, has_settled, onto_balls
+from torchdoa.solvers.off_grid._taylor import TaylorModel
+from torchdoa.unrolling import Observer, Schedule, at, iterate, to_numpy
 
 # The penalty is written on c x, with c this share of |G|^2, which balances the two steps.
 _BALANCE = 0.1
@@ -41,9 +38,9 @@ class LFBF(OffGridSolver):
     The arguments are those of ``Solver``.
     """
 
-    _schedules = ("step", "dual_step", "threshold")
-    _default_iterations = 1_000_000
-    _coarse_tol = 1e-4
+    schedules = ("step", "dual_step", "threshold")
+    default_iterations = 1_000_000
+    coarse_tol = 1e-4
     step: Schedule
     dual_step: Schedule
     threshold: Schedule
@@ -54,7 +51,7 @@ class LFBF(OffGridSolver):
         tau = 0.99 / (model.lipschitz + coupling)
         return tau * self.step(like), tau * coupling.square() * self.dual_step(like)
 
-    def _run_torch(
+    def run_torch(
         self, model: TaylorModel, y: Tensor, lam: Tensor, x: Tensor, observe: Observer | None
     ) -> Solution:
         (taus, sigmas), thresholds = self._steps(model, x), self.threshold(x)
@@ -77,7 +74,7 @@ class LFBF(OffGridSolver):
         )
         return _with_strong_atoms(Solution(state.feasible, state.support, progress))
 
-    def _run_fused(self, model: TaylorModel, y: Tensor, lam: Tensor, x: Tensor) -> Solution:
+    def run_fused(self, model: TaylorModel, y: Tensor, lam: Tensor, x: Tensor) -> Solution:
         schedule = to_numpy(*self._steps(model, x), self.threshold(x))
         solution = self._run_kernel("forward_backward_forward", model, y, lam, x, schedule)
         return _with_strong_atoms(solution)

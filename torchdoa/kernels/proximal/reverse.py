@@ -10,11 +10,18 @@ from typing import NamedTuple
 
 import numpy as np
 
-from torchdoa.kernels._lanes import VECTOR_BYTES, load, store, total, zero
-from torchdoa.kernels._products import aligned_zeros, copy, multiply
-from torchdoa.kernels._runtime import kernel, routine
-from torchdoa.kernels.descent import Rule, Workspace, _extrapolate, begin, descend, row_norms
-from torchdoa.kernels.proximal import Batch, _fill_shrinkage
+from torchdoa.kernels.linear.lanes import VECTOR_BYTES, load, store, total, zero
+from torchdoa.kernels.linear.products import aligned_zeros, copy, multiply
+from torchdoa.kernels.proximal.descent import (
+    Rule,
+    Workspace,
+    begin,
+    descend,
+    extrapolate,
+    row_norms,
+)
+from torchdoa.kernels.proximal.loops import Batch, fill_shrinkage
+from torchdoa.kernels.runtime import kernel, routine
 
 
 class Tape(NamedTuple):
@@ -50,10 +57,10 @@ def schedule_gradient(
     for sample in range(start, stop):
         depth, level = batch.iterations[sample], batch.levels[sample]
         begin(w, batch.y[sample], batch.x[sample])
-        _fill_shrinkage(w, math.inf, 1.0)
+        fill_shrinkage(w, math.inf, 1.0)
         for k in range(depth):
             _set_layer(w, shrinkage[k], level)
-            _extrapolate(w)
+            extrapolate(w)
             copy(t.residuals[k], w.probe)
             copy(t.x[k], w.every.x)
             t.weights[k] = w.momentum[1]

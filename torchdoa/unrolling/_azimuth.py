@@ -1,8 +1,8 @@
 """The base of the solvers that move azimuths off the grid."""
 
-from torchdoa.dictionaries._spatial import SpatialDictionary
-from torchdoa.solvers._estimator import Model
-from torchdoa.solvers._solver import Solver
+from torchdoa.dictionaries import SpatialDictionary
+from torchdoa.estimates import Model
+from torchdoa.unrolling._solver import Solver
 
 
 class AzimuthSolver(Solver):

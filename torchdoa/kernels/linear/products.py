@@ -2,8 +2,8 @@
 
 import numpy as np
 
-from torchdoa.kernels._lanes import VECTOR_BYTES, load, store, total, zero
-from torchdoa.kernels._runtime import routine
+from torchdoa.kernels.linear.lanes import VECTOR_BYTES, load, store, total, zero
+from torchdoa.kernels.runtime import routine
 
 
 def padded(size: int, dtype: np.dtype) -> int:
@@ -18,6 +18,18 @@ def aligned_zeros(shape: tuple[int, ...], dtype: np.dtype) -> np.ndarray:
     raw = np.zeros(size + VECTOR_BYTES, dtype)
     offset = -raw.ctypes.data % VECTOR_BYTES // raw.itemsize
     return raw[offset : offset + size].reshape(shape)
+
+
+def pad_operator(operator: np.ndarray, parts: int) -> tuple[np.ndarray, np.ndarray]:
+    """Return a real operator ``(P N, D)`` and its transpose, padded to whole vectors."""
+    atoms, rows, dtype = len(operator) // parts, operator.shape[1], operator.dtype
+    forward = aligned_zeros((parts * padded(atoms, dtype), padded(rows, dtype)), dtype)
+    forward.reshape(parts, -1, forward.shape[1])[:, :atoms, :rows] = operator.reshape(
+        parts, -1, rows
+    )
+    adjoint = aligned_zeros(forward.shape[::-1], dtype)
+    adjoint[:] = forward.T
+    return forward, adjoint
 
 
 @routine

@@ -14,10 +14,10 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from torchdoa.arrays._manifold import Manifold
-from torchdoa.dictionaries._problem import root
-from torchdoa.solvers._atom_search import AtomSearch, inner, unit_atoms
-from torchdoa.solvers._loop import iterate
+from torchdoa.arrays import Manifold
+from torchdoa.dictionaries import root
+from torchdoa.solvers.frank_wolfe._atom_search import AtomSearch, inner, unit_atoms
+from torchdoa.unrolling import iterate
 
 NEWTON_LIMIT = 100
 PRECISION = 1e-13  # changes of J below this share of it are rounding error

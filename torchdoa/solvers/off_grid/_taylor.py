@@ -7,10 +7,8 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torchdoa.arrays._manifold import Manifold
-from torchdoa.dictionaries import CovarianceDictionary
-from torchdoa.dictionaries._problem import Atoms, Problem, root
-from torchdoa.dictionaries._samples import Samples
+from torchdoa.arrays import Manifold
+from torchdoa.dictionaries import Atoms, CovarianceDictionary, Problem, Samples, root
 
 
 @dataclass(frozen=True, eq=False)
@@ -61,7 +59,7 @@ class TaylorModel:
 
 
 def taylor_model(dictionary: CovarianceDictionary) -> TaylorModel:
-    manifold, grid = dictionary.array._manifold(), dictionary.points
+    manifold, grid = dictionary.array.manifold(), dictionary.points
     angles = grid.angles.double()
     first, groups, sizes = _equal_lags(manifold, dictionary.sensors)
     left, right = first // dictionary.sensors, first % dictionary.sensors
@@ -88,7 +86,7 @@ def taylor_model(dictionary: CovarianceDictionary) -> TaylorModel:
 
 def _equal_lags(manifold: Manifold, sensors: int) -> tuple[Tensor, ...]:
     """Group the M^2 pairs: return the first of each group, each pair's group, and group sizes."""
-    rates, mixing = manifold
+    rates, mixing = manifold.rates, manifold.mixing
     # Moving one sensor would split its groups, so a gradient in the geometry needs every row.
     if mixing is not None or rates.requires_grad or rates[:, 3].any():
         keys = np.arange(sensors**2)

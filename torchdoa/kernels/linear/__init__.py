@@ -1,0 +1,1 @@
+"""Vectors, products and factorisations that every family of kernels shares."""

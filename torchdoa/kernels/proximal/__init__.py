@@ -1,0 +1,1 @@
+"""Proximal-gradient loops over the rows of a grid."""

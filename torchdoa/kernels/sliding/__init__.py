@@ -1,0 +1,1 @@
+"""The greedy maximum-likelihood search for plane waves."""

@@ -1,0 +1,1 @@
+"""Sliding Frank-Wolfe: the lasso over continuous angles."""

@@ -1,0 +1,1 @@
+"""Off-grid angles from a first-order model of the covariance."""
