@@ -10,5 +10,8 @@ seed: 0
 hydra:
   job:
     name: evaluate
+  callbacks:
+    folder:
+      _target_: torchdoa.training.commands.FolderNote
   help:
     app_name: torchdoa-evaluate

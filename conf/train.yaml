@@ -48,5 +48,8 @@ compare: {}
 hydra:
   job:
     name: train
+  callbacks:
+    folder:
+      _target_: torchdoa.training.commands.FolderNote
   help:
     app_name: torchdoa-train

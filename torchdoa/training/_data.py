@@ -1,6 +1,7 @@
 """Batches for Lightning."""
 
 from collections.abc import Callable, Iterator
+from typing import Any
 
 import lightning
 from torch.utils.data import DataLoader, Dataset, DistributedSampler
@@ -46,7 +47,7 @@ class SceneDataModule(lightning.LightningDataModule):
     def train_dataloader(self) -> DataLoader:
         stream = _Stream(self.scenes, self.batch_size, self.seed)
         numbers = _Numbers(self.batches, self._place)
-        return DataLoader(stream, None, sampler=numbers, num_workers=self.workers)
+        return _LateLoader(stream, None, sampler=numbers, num_workers=self.workers)
 
     def val_dataloader(self) -> DataLoader:
         return self._share_of(self.validation)
@@ -54,15 +55,16 @@ class SceneDataModule(lightning.LightningDataModule):
     def test_dataloader(self) -> DataLoader:
         return self._share_of(self.test)
 
-    def _place(self) -> tuple[int, int, int]:
-        """Return the epoch, this rank and the number of ranks."""
-        if self.trainer is None:
-            return 0, 0, 1
-        return self.trainer.current_epoch, self.trainer.global_rank, self.trainer.world_size
+    def _place(self) -> tuple[int, int, int, int]:
+        """Return the epoch, the batches done in it, this rank and the number of ranks."""
+        if (trainer := self.trainer) is None:
+            return 0, 0, 0, 1
+        done = trainer.fit_loop.epoch_loop.batch_progress.current.ready
+        return trainer.current_epoch, done, trainer.global_rank, trainer.world_size
 
     def _share_of(self, whole: Batch) -> DataLoader:
         """Give each scene to one rank, and all ranks the same number of batches."""
-        _, rank, ranks = self._place()
+        _, _, rank, ranks = self._place()
         # Without gradients, larger batches fit and run faster.
         size = 4 * self.batch_size * ranks
         starts = range(0, len(whole.data), size)
@@ -78,11 +80,22 @@ class _Stream(Dataset):
         return self.scenes.training_batch(number, self.size, self.seed)
 
 
+class _LateLoader(DataLoader):
+    """Starts its workers when the first batch is wanted.
+
+    Lightning makes the iterator before it has restored its place in a resumed run, and workers
+    would start on the batches of the wrong epoch.
+    """
+
+    def __iter__(self) -> Any:
+        yield from super().__iter__()
+
+
 class _Numbers(DistributedSampler):
     """This rank's batch numbers. Its base class tells Lightning not to divide them again."""
 
     def __init__(
-        self, batches: int, place: Callable[[], tuple[int, int, int]] | None = None
+        self, batches: int, place: Callable[[], tuple[int, int, int, int]] | None = None
     ) -> None:
         self.batches, self.place = batches, place
 
@@ -90,7 +103,6 @@ class _Numbers(DistributedSampler):
         return self.batches
 
     def __iter__(self) -> Iterator[int]:
-        # Lightning calls set_epoch too late for the workers of a resumed run.
-        epoch, rank, ranks = self.place() if self.place else (0, 0, 1)
-        for batch in range(epoch * self.batches, (epoch + 1) * self.batches):
+        epoch, done, rank, ranks = self.place() if self.place else (0, 0, 0, 1)
+        for batch in range(epoch * self.batches + done, (epoch + 1) * self.batches):
             yield batch * ranks + rank

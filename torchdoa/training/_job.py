@@ -2,6 +2,8 @@
 
 import copy
 import logging
+import signal
+import sys
 import warnings
 from collections.abc import Iterator
 from contextlib import contextmanager
@@ -10,14 +12,19 @@ from typing import Any
 
 import lightning
 from lightning.pytorch.callbacks import ModelCheckpoint
-from lightning.pytorch.plugins.io import TorchCheckpointIO
-from lightning.pytorch.utilities.exceptions import MisconfigurationException
-from torch import Tensor, nn
+from lightning.pytorch.utilities.exceptions import MisconfigurationException, SIGTERMException
+from torch import nn
 
 from torchdoa.arrays import CalibratedArray
 from torchdoa.checks import integer, one_of
 from torchdoa.estimates import Estimator
 from torchdoa.io import saved
+from torchdoa.training._callbacks import (
+    BestCheckpoint,
+    LeaveSigterm,
+    ProgressLines,
+    SafeCheckpoints,
+)
 from torchdoa.training._config import call, check_keys, construct
 from torchdoa.training._contenders import best_of, bound_rows, build, candidates, measure, named
 from torchdoa.training._data import SceneDataModule
@@ -41,32 +48,6 @@ _WHOLE_NUMBERS = {
 }
 
 
-class _SafeCheckpoints(TorchCheckpointIO):
-    """Writes checkpoints atomically, and never runs code from one."""
-
-    def save_checkpoint(self, checkpoint: Config, path: Any, storage_options: Any = None) -> None:
-        Path(path).parent.mkdir(parents=True, exist_ok=True)
-        saved.write(checkpoint, path)
-
-    def load_checkpoint(self, path: Any, map_location: Any = None, weights_only: Any = None) -> Any:
-        # Spawned ranks also hand their bare weights back this way, so saved.read would refuse.
-        return super().load_checkpoint(path, weights_only=True)
-
-
-class _Best(ModelCheckpoint):
-    """Remembers the best score of a run whose folder has moved, which Lightning forgets."""
-
-    def load_state_dict(self, state_dict: Config) -> None:
-        path = Path(str(self.dirpath)) / "best.ckpt"
-        if path.exists():
-            self.best_model_path = self.kth_best_model_path = str(path)
-            self.best_model_score = self.kth_value = self.score_in(saved.read(path))
-            self.best_k_models = {str(path): self.kth_value}
-
-    def score_in(self, checkpoint: Config) -> Tensor:
-        return checkpoint["callbacks"][self.state_key]["best_model_score"]
-
-
 def train(config: Config, folder: Path, *, in_sweep: bool = False) -> float | None:
     """Train, and return the best validation value of the monitored metric."""
     check_keys(config, _KEYS, "the configuration")
@@ -85,7 +66,7 @@ def train(config: Config, folder: Path, *, in_sweep: bool = False) -> float | No
     with _quiet_lightning():
         trainer, best = _trainer(config, folder, monitor, in_sweep)
         start = starting_point(config, folder, solver, trainer.is_global_zero)
-        trainer.fit(module, data, ckpt_path=start)
+        _fit(trainer, module, data, start)
     if not trainer.is_global_zero:
         return None
 
@@ -109,6 +90,21 @@ def train(config: Config, folder: Path, *, in_sweep: bool = False) -> float | No
     print_results(table)
     print(f"Saved {folder / 'solver.pt'}")
     return score
+
+
+def _fit(
+    trainer: lightning.Trainer, module: SolverModule, data: SceneDataModule, start: Path | None
+) -> None:
+    try:
+        trainer.fit(module, data, ckpt_path=start)
+    except SIGTERMException:
+        # The signal came in the moment before LeaveSigterm took it back.
+        raise SystemExit(128 + signal.SIGTERM) from None
+    except SystemExit:
+        # The other ranks would wait for this one.
+        if trainer.strategy.launcher is not None:
+            trainer.strategy.launcher.kill(signal.SIGTERM)
+        raise
 
 
 @contextmanager
@@ -147,10 +143,10 @@ def _solver(config: Config, scenes: Scenes) -> Estimator:
 
 def _trainer(
     config: Config, folder: Path, monitor: str, in_sweep: bool
-) -> tuple[lightning.Trainer, _Best]:
+) -> tuple[lightning.Trainer, BestCheckpoint]:
     rising = monitor in METRICS and METRICS[monitor].higher_is_better
     shared: Config = {"dirpath": folder / "checkpoints", "enable_version_counter": False}
-    best = _Best(
+    best = BestCheckpoint(
         filename="best", monitor=f"val/{monitor}", mode="max" if rising else "min", **shared
     )
     # Lightning's own save_last only follows an improvement.
@@ -164,10 +160,12 @@ def _trainer(
         # Plain DDP starts its ranks by repeating the command, which would repeat a whole sweep.
         spawn = in_sweep and not _started_by_slurm()
         options["strategy"] = f"ddp{'_spawn' * spawn}_find_unused_parameters_true"
+    bar = options["enable_progress_bar"] and sys.stdout.isatty()
     options |= {
+        "enable_progress_bar": bar,
         "logger": construct(config["logger"], "logger") or False,
-        "callbacks": [best, last],
-        "plugins": [_SafeCheckpoints()],
+        "callbacks": [best, last, LeaveSigterm(), *([] if bar else [ProgressLines()])],
+        "plugins": [SafeCheckpoints()],
         "default_root_dir": folder,
     }
     try:

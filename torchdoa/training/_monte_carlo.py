@@ -6,13 +6,13 @@ from pathlib import Path
 from typing import Any
 
 import pandas as pd
-from tqdm.auto import tqdm
 
 from torchdoa.checks import as_real, integer, number, one_of
 from torchdoa.io import PathLike
 from torchdoa.training._config import check_keys
 from torchdoa.training._contenders import Spec, bound_rows, named
 from torchdoa.training._display import plot_results
+from torchdoa.training._progress import progress
 from torchdoa.training._results import Row, as_table, write_table
 from torchdoa.training._scenes import Scenes
 from torchdoa.training._trials import Trials, best_index, options_for
@@ -65,8 +65,8 @@ class MonteCarlo:
         runs = len(points) * (len(solvers) + sum(counts[name] for name in searched))
         folder.mkdir(parents=True, exist_ok=True)
         rows: list[Row] = []
-        with tqdm(total=runs, unit="run", disable=None) as progress:
-            trials = Trials(folder, progress)
+        with progress(runs) as advance:
+            trials = Trials(folder, advance)
             for group in [points] if self.shared_lam else [[point] for point in points]:
                 chosen = self._search(trials, searched, group, metrics[0])
                 for point, scenes in group:

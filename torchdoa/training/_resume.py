@@ -1,6 +1,7 @@
 """Where a training run starts: afresh, or from a checkpoint that agrees with its settings."""
 
 import json
+import os
 from collections.abc import Mapping, Sequence
 from pathlib import Path
 from typing import Any
@@ -24,34 +25,59 @@ def starting_point(config: Config, folder: Path, solver: Estimator, lead: bool) 
     identity["data"] = {
         k: v for k, v in config["data"].items() if k not in ("workers", "test_size")
     }
-    resume, last = config["resume"], folder / "checkpoints" / "last.ckpt"
-    continuing = resume is not False and last.exists()
-    if continuing and (changed := _changes(folder, identity, IDENTITY)):
+    last, origin = folder / "checkpoints" / "last.ckpt", _origin(config["resume"])
+    note = _note(folder) if last.exists() and _may_continue(config["resume"], folder) else None
+    if note and (changed := _changes(note, identity, IDENTITY)):
         raise ValueError(
             f"{folder} holds a run that differs in {changed}: choose another hydra.run.dir, or "
             "replace that run with resume=false"
         )
-    start = last if continuing else None
-    if not isinstance(resume, bool):
-        start = Path(str(resume))
-        start = start / "checkpoints" / "last.ckpt" if start.is_dir() else start
+    # A repeated command, such as a requeued job, goes on from where its run has got to.
+    repeated = note and (origin in (None, last.resolve()) or _began_at(note, origin))
+    start = last if repeated else origin
     if start is not None:
-        _check_resumable(start, solver, identity, None if continuing else config["trainer"])
+        _check_resumable(start, solver, identity, None if repeated else config["trainer"])
     if lead:
         if start is not None:
             print(f"Resuming from {start}")
-        if not continuing:
+        if not repeated:
             _set_aside(folder, keep=start)
-        with atomic_path(folder / "settings.json") as temporary:
-            temporary.write_text(json.dumps({"version": 1, "settings": identity}, indent=2))
+            began = {"origin": origin and str(origin), "job": os.environ.get("SLURM_JOB_ID")}
+            with atomic_path(folder / "settings.json") as temporary:
+                content = {"version": 1, "settings": identity, **began}
+                temporary.write_text(json.dumps(content, indent=2))
     return start
 
 
-def _changes(folder: Path, identity: Config, keys: Sequence[str]) -> str:
-    note = folder / "settings.json"
-    with reading(note):
-        earlier = json.loads(note.read_text())["settings"]
-    return ", ".join(key for key in keys if earlier.get(key) != identity[key])
+def _origin(resume: Any) -> Path | None:
+    """Return the checkpoint that ``resume`` names, if it names one."""
+    if isinstance(resume, bool):
+        return None
+    path = Path(str(resume))
+    return (path / "checkpoints" / "last.ckpt" if path.is_dir() else path).resolve()
+
+
+def _may_continue(resume: Any, folder: Path) -> bool:
+    """``resume=false`` replaces an earlier run, but not that of a Slurm job before its requeue."""
+    if resume is not False:
+        return True
+    requeued = os.environ.get("SLURM_RESTART_COUNT", "0") != "0"
+    return requeued and _note(folder).get("job", "") == os.environ.get("SLURM_JOB_ID")
+
+
+def _began_at(note: Config, origin: Path | None) -> bool:
+    # The first release did not record it, and going on is the choice that loses nothing.
+    return note.get("origin", str(origin)) == str(origin)
+
+
+def _note(folder: Path) -> Config:
+    with reading(folder / "settings.json"):
+        note = json.loads((folder / "settings.json").read_text())
+        return note | {"settings": dict(note["settings"])}
+
+
+def _changes(note: Config, identity: Config, keys: Sequence[str]) -> str:
+    return ", ".join(key for key in keys if note["settings"].get(key) != identity[key])
 
 
 def _set_aside(folder: Path, keep: Path | None) -> None:
@@ -81,7 +107,9 @@ def _check_resumable(
     ):
         raise ValueError(f"{path} holds another solver or array: repeat the settings of its run")
     origin = path.resolve().parent.parent
-    if (origin / "settings.json").exists() and (changed := _changes(origin, identity, _RESTORED)):
+    if (origin / "settings.json").exists() and (
+        changed := _changes(_note(origin), identity, _RESTORED)
+    ):
         raise ValueError(f"{path} restores its own {changed}: repeat the settings of its run")
     done = content["epoch"] + 1
     if trainer is not None and 0 <= (trainer["max_epochs"] or -1) <= done:

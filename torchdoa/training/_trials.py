@@ -8,10 +8,10 @@ from typing import Any
 
 import numpy as np
 from torch import Tensor, nn
-from tqdm.auto import tqdm
 
 from torchdoa.checks import as_real, number
 from torchdoa.training._contenders import Spec, candidates, trial_scores
+from torchdoa.training._progress import Advance
 from torchdoa.training._results import METRICS, Row, as_table, remembered, summarise, write_table
 from torchdoa.training._scenes import Batch, Scenes
 
@@ -33,7 +33,7 @@ class Trials:
     """Runs estimators on batches, and keeps each score under ``folder`` for a later run."""
 
     folder: Path
-    progress: tqdm
+    advance: Advance
     searched: list[Row] = field(default_factory=list)
 
     def score(
@@ -45,10 +45,9 @@ class Trials:
             scores, lam = trial_scores(estimator, scenes, batch), getattr(estimator, "lam", None)
             return [_row(name, metric, scores)._replace(lam=lam) for metric in metrics]
 
-        self.progress.set_postfix_str(name)
         inputs = [name, list(metrics), scenes, *batch, estimator]
         rows = remembered(self.folder / "points", inputs, fresh)
-        self.progress.update()
+        self.advance(name)
         return rows
 
     def compare(

@@ -4,17 +4,24 @@ Torch and Lightning load inside a job, so that ``--help`` and a mistyped key ans
 """
 
 import argparse
+import logging
 import multiprocessing
 import os
+import re
+import shlex
+import signal
 import sys
+import threading
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from pathlib import Path
-from typing import Any, NoReturn
+from typing import Any, ClassVar, NoReturn
 
 import hydra
 from hydra.core.hydra_config import HydraConfig
+from hydra.core.override_parser.types import Quote, QuotedString
 from hydra.errors import HydraException
+from hydra.experimental.callback import Callback
 from hydra.types import RunMode
 from omegaconf import DictConfig, OmegaConf
 from omegaconf.errors import OmegaConfBaseException
@@ -60,7 +67,7 @@ def _train_job(config: DictConfig) -> float | None:
     # The children of a joblib worker would inherit a start method that only joblib knows.
     if multiprocessing.get_start_method(allow_none=True) == "loky":
         multiprocessing.set_start_method("spawn", force=True)
-    with _labelling_results():
+    with _labelling_results(), _reporting_progress():
         return _job.train(_plain(config), _folder(), in_sweep=_in_sweep())
 
 
@@ -78,7 +85,7 @@ def _evaluate_job(config: DictConfig) -> None:
             f"the study sweeps {swept}, so data.{swept} would have no effect: "
             "set study.values, or study.parameter=null"
         )
-    with _labelling_results():
+    with _labelling_results(), _reporting_progress():
         print_results(construct(values["study"], "study").run(_folder()))
     print(f"Saved the results in {_folder()}")
 
@@ -101,6 +108,72 @@ def _labelling_results() -> Iterator[None]:
                     temporary.write_bytes((folder / ".hydra" / name).read_bytes())
 
 
+@contextmanager
+def _reporting_progress() -> Iterator[None]:
+    """Write each line at once, even to a file or a pipe, and show the progress of studies."""
+    if hasattr(sys.stdout, "reconfigure"):
+        sys.stdout.reconfigure(line_buffering=True)
+    logger, handler = logging.getLogger("torchdoa.progress"), logging.StreamHandler(sys.stdout)
+    logger.setLevel(logging.INFO)
+    logger.propagate = False
+    logger.addHandler(handler)
+    try:
+        yield
+    finally:
+        logger.removeHandler(handler)
+
+
+@contextmanager
+def _stopping_on_sigterm() -> Iterator[None]:
+    """Unwind on SIGTERM, say how to resume, and exit with the status of a terminated process."""
+    in_main_thread = threading.current_thread() is threading.main_thread()
+    if not in_main_thread or signal.getsignal(signal.SIGTERM) != signal.SIG_DFL:
+        yield
+        return
+    advice = []
+
+    def stop(number: int, _: Any) -> NoReturn:
+        advice.append(_how_to_resume())
+        raise SystemExit(128 + number)
+
+    signal.signal(signal.SIGTERM, stop)
+    try:
+        yield
+    finally:
+        signal.signal(signal.SIGTERM, signal.SIG_DFL)
+        if advice:
+            if os.environ.get("LOCAL_RANK", "0") == "0":
+                print(f"stopped by SIGTERM: {advice[0]}", file=sys.stderr)
+            # Workers that the same signal has killed raise errors of their own on the way here.
+            raise SystemExit(128 + signal.SIGTERM) from None
+
+
+class FolderNote(Callback):
+    """Notes where a command writes. Hydra tells its jobs, but not the process of a launcher."""
+
+    override: ClassVar[str | None] = None
+
+    def on_run_start(self, config: DictConfig, **_: Any) -> None:
+        FolderNote.override = f"hydra.run.dir={_quoted(config.hydra.run.dir)}"
+
+    def on_multirun_start(self, config: DictConfig, **_: Any) -> None:
+        FolderNote.override = f"hydra.sweep.dir={_quoted(config.hydra.sweep.dir)}"
+
+
+def _quoted(folder: Any) -> str:
+    """Return a path as Hydra's command line reads it."""
+    plain = re.fullmatch(r"[\w./-]+", str(folder), re.ASCII)
+    return str(folder) if plain else QuotedString(str(folder), Quote.double).with_quotes()
+
+
+def _how_to_resume() -> str:
+    if FolderNote.override is None:
+        return "to resume, repeat the command in the same output folder"
+    replacing = any(word.lower() == "resume=false" for word in sys.argv)
+    words = [FolderNote.override, *["resume=true"] * replacing]
+    return f"to resume, repeat the command with {shlex.join(words)}"
+
+
 def _plain(config: DictConfig) -> Any:
     return OmegaConf.to_container(config, resolve=True, throw_on_missing=True)
 
@@ -113,6 +186,7 @@ def _folder() -> Path:
     return Path(HydraConfig.get().runtime.output_dir)
 
 
+@_stopping_on_sigterm()
 def _run(job: Callable[[DictConfig], Any], name: str) -> None:
     def reporting(config: DictConfig) -> Any:
         try:

@@ -9,7 +9,6 @@ import pandas as pd
 import torch
 from matplotlib.cm import ScalarMappable
 from matplotlib.colors import LogNorm
-from tqdm.auto import tqdm
 
 from torchdoa.estimates import Estimate
 from torchdoa.io import PathLike
@@ -18,6 +17,7 @@ from torchdoa.solvers import estimate
 from torchdoa.training._contenders import build
 from torchdoa.training._display import _literal
 from torchdoa.training._monte_carlo import Specs, entrants
+from torchdoa.training._progress import progress
 from torchdoa.training._results import Row
 from torchdoa.training._scenes import ends
 from torchdoa.training.studies._noiseless import NoiselessStudy
@@ -55,8 +55,11 @@ class Paths(NoiselessStudy):
         recommended, rows, parts = estimate(self._data, self.array), [], []
         colours = ScalarMappable(LogNorm(1e-2, 1))
         folder.mkdir(parents=True, exist_ok=True)
-        with panel_grid(folder, 1, len(solvers), (3.2, 2.8)) as (figure, axes):
-            for ax, name in zip(axes[0], tqdm(solvers, unit="solver", disable=None), strict=True):
+        with (
+            panel_grid(folder, 1, len(solvers), (3.2, 2.8)) as (figure, axes),
+            progress(len(solvers)) as advance,
+        ):
+            for ax, name in zip(axes[0], solvers, strict=True):
                 found = solvers[name](self._data, count, trace=True)
                 rows += self._summary(name, found, solvers[name].lam)
                 parts.append(path := _path(name, found))
@@ -69,6 +72,7 @@ class Paths(NoiselessStudy):
                 places = torch.full_like(recommended.angles, end), recommended.angles
                 ax.plot(*places, "r<", label=RECOMMENDED)
                 ax.set(title=_literal(name), xlabel="iteration", xscale="log", ylim=view)
+                advance(name)
             axes[0, 0].set_ylabel("azimuth (degrees)")
             figure.colorbar(colours, ax=axes[0], label="power", extend="both")
         rows += self._summary(RECOMMENDED, recommended, None)[:2]

@@ -8,7 +8,6 @@ import pandas as pd
 import torch
 from matplotlib.axes import Axes
 from torch import nn
-from tqdm.auto import tqdm
 
 from torchdoa.checks import integer, one_of
 from torchdoa.estimates import Estimate
@@ -16,6 +15,7 @@ from torchdoa.io import PathLike
 from torchdoa.training._contenders import Spec
 from torchdoa.training._display import _literal
 from torchdoa.training._monte_carlo import Specs, entrants
+from torchdoa.training._progress import progress
 from torchdoa.training._scenes import ArrayScenes, Batch, ends
 from torchdoa.training._trials import Trials, best_index, options_for
 from torchdoa.training.studies._output import fact, panel_grid, write_tables
@@ -79,8 +79,8 @@ class Spectra:
         chosen = {name: several[0] for name, several in options.items()}
         searched = {name: several for name, several in options.items() if len(several) > 1}
         folder.mkdir(parents=True, exist_ok=True)
-        with tqdm(total=sum(map(len, searched.values())), unit="run", disable=None) as progress:
-            trials = Trials(folder, progress)
+        with progress(sum(map(len, searched.values()))) as advance:
+            trials = Trials(folder, advance)
             for name, several in searched.items():
                 batch = scenes.held_out("validation", size, self.seed)
                 rows = trials.compare(name, specs[name], scenes, batch, metric)

@@ -10,7 +10,6 @@ from pathlib import Path
 import pandas as pd
 import torch
 from torch import nn
-from tqdm.auto import tqdm
 
 from torchdoa.checks import integer
 from torchdoa.dictionaries import CovarianceDictionary
@@ -18,6 +17,7 @@ from torchdoa.io import PathLike
 from torchdoa.training._contenders import bound_rows, build
 from torchdoa.training._display import plot_results
 from torchdoa.training._monte_carlo import Specs, entrants
+from torchdoa.training._progress import progress
 from torchdoa.training._results import Row, as_table, remembered, summarise, write_table
 from torchdoa.training._scenes import ArrayScenes, Batch
 
@@ -49,10 +49,12 @@ class Timing:
         folder.mkdir(parents=True, exist_ok=True)
         torch.set_num_threads(1)
         try:
-            for name, solver in tqdm(solvers.items(), unit="solver", disable=None):
-                measure = partial(self._measure, name, solver, batch)
-                inputs = [name, "seconds", scenes, *batch, solver]
-                rows += remembered(folder / "points", inputs, measure)
+            with progress(len(solvers)) as advance:
+                for name, solver in solvers.items():
+                    measure = partial(self._measure, name, solver, batch)
+                    inputs = [name, "seconds", scenes, *batch, solver]
+                    rows += remembered(folder / "points", inputs, measure)
+                    advance(name)
         finally:
             torch.set_num_threads(threads)
         table = as_table(rows + bound_rows(batch, ["rmse"]))

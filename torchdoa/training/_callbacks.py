@@ -1,0 +1,96 @@
+"""What the training command changes about Lightning's checkpoints, signals and output."""
+
+import signal
+import threading
+import time
+from pathlib import Path
+from typing import Any
+
+from lightning import Callback, LightningModule, Trainer
+from lightning.pytorch.callbacks import ModelCheckpoint
+from lightning.pytorch.plugins.io import TorchCheckpointIO
+from torch import Tensor
+
+from torchdoa.io import saved
+
+Checkpoint = dict[str, Any]
+
+# Often enough to tell a long epoch from a hung job, and seldom enough for a log file.
+_SECONDS_BETWEEN_LINES = 30
+
+
+class SafeCheckpoints(TorchCheckpointIO):
+    """Writes checkpoints atomically, and never runs code from one."""
+
+    def save_checkpoint(
+        self, checkpoint: Checkpoint, path: Any, storage_options: Any = None
+    ) -> None:
+        Path(path).parent.mkdir(parents=True, exist_ok=True)
+        saved.write(checkpoint, path)
+
+    def load_checkpoint(self, path: Any, map_location: Any = None, weights_only: Any = None) -> Any:
+        # Spawned ranks also hand their bare weights back this way, so saved.read would refuse.
+        return super().load_checkpoint(path, weights_only=True)
+
+
+class _Best(ModelCheckpoint):
+    """Remembers the best score of a run whose folder has moved, which Lightning forgets."""
+
+    def load_state_dict(self, state_dict: Checkpoint) -> None:
+        path = Path(str(self.dirpath)) / "best.ckpt"
+        if path.exists():
+            self.best_model_path = self.kth_best_model_path = str(path)
+            self.best_model_score = self.kth_value = self.score_in(saved.read(path))
+            self.best_k_models = {str(path): self.kth_value}
+
+    def score_in(self, checkpoint: Checkpoint) -> Tensor:
+        return checkpoint["callbacks"][self.state_key]["best_model_score"]
+
+
+# Checkpoints file a callback's state under the name of its class, so that name has to stay.
+BestCheckpoint = _Best
+
+
+class LeaveSigterm(Callback):
+    """Gives SIGTERM back to whoever handled it before Lightning.
+
+    Lightning answers it by exiting with status 0. That hides an unfinished run from a scheduler,
+    and ends a job that submitit keeps alive in order to requeue it.
+    """
+
+    def setup(self, trainer: Trainer, pl_module: LightningModule, stage: str) -> None:
+        self.handler = signal.getsignal(signal.SIGTERM)
+
+    def on_train_start(self, trainer: Trainer, pl_module: LightningModule) -> None:
+        if self.handler is not None and threading.current_thread() is threading.main_thread():
+            signal.signal(signal.SIGTERM, self.handler)
+
+    on_sanity_check_start = on_train_start
+
+
+class ProgressLines(Callback):
+    """Reports in plain lines, for output that cannot show a progress bar."""
+
+    def on_train_start(self, trainer: Trainer, pl_module: LightningModule) -> None:
+        self._say(trainer, f"Training in {trainer.default_root_dir}")
+
+    def on_train_batch_end(self, trainer: Trainer, *_: Any, **__: Any) -> None:
+        if time.monotonic() - self.said > _SECONDS_BETWEEN_LINES:
+            self._report(trainer, "train/")
+
+    def on_train_epoch_end(self, trainer: Trainer, pl_module: LightningModule) -> None:
+        self._report(trainer, "")
+
+    def _report(self, trainer: Trainer, prefix: str) -> None:
+        scores = (
+            f"{name} {float(value):.4g}"
+            for name, value in trainer.callback_metrics.items()
+            if name.startswith(prefix)
+        )
+        place = f"epoch {trainer.current_epoch + 1}, step {trainer.global_step}"
+        self._say(trainer, f"{place}: {', '.join(scores)}")
+
+    def _say(self, trainer: Trainer, line: str) -> None:
+        self.said = time.monotonic()
+        if trainer.is_global_zero:
+            print(line, flush=True)
