@@ -1,7 +1,10 @@
 """An array of sensors at any positions."""
 
 import math
+import warnings
+from typing import NamedTuple
 
+import numpy as np
 import torch
 from torch import Tensor, nn
 
@@ -10,6 +13,7 @@ from torchdoa.checks import (
     MAX_SENSORS,
     Values,
     as_real,
+    as_tensor,
     complex_dtype,
     integer,
     limit_size,
@@ -43,6 +47,9 @@ class Array(nn.Module):
                 + (": they look transposed" if transposed else "")
             )
         integer(len(checked), "the number of sensors", least=2, most=MAX_SENSORS)
+        # The subclasses make their own positions, or take them from an array that was checked.
+        if type(self) is Array:
+            _warn_if_coincident(checked)
         if isinstance(positions, nn.Parameter):
             self.positions = positions
         elif isinstance(positions, Tensor) and positions.requires_grad:
@@ -84,25 +91,30 @@ class Array(nn.Module):
         broadside = 90 - (90 - broadside) % 180
         return broadside - 90, broadside + 90
 
-    def steering(self, angles: Values, elevations: Values | None = None) -> Tensor:
+    def steering(
+        self, angles: Values, elevations: Values | None = None, *, ranges: Values | None = None
+    ) -> Tensor:
         """Return the responses ``(..., M, K)`` to sources at ``angles`` ``(..., K)``, in degrees.
 
-        The result is differentiable in the angles and the geometry, and has the precision of the
-        angles. Python numbers get torch's default precision.
+        With ``ranges``, in the unit of the positions, the waves are spherical. Direction and range
+        are seen from the centroid of the sensors, where the wave is the plane one. A sensor at the
+        distance r from the source has exp(j 2 pi (range - r) / wavelength) range / r times that.
+        An infinite range is a plane wave.
+
+        The result is differentiable in the sources' places and the geometry, and has the precision
+        of the angles. Python numbers get torch's default precision.
         """
-        device = self.positions.device
-        azimuth = torch.atleast_1d(as_real(angles, "angles", device=device))
-        elevation = None
-        if elevations is not None:
-            elevation = as_real(elevations, "elevations", device=device)
-            try:
-                azimuth, elevation = torch.broadcast_tensors(azimuth, elevation)
-            except RuntimeError:
-                raise ValueError(
-                    f"elevations of shape {tuple(elevation.shape)} do not match angles of shape "
-                    f"{tuple(azimuth.shape)}: give one elevation for each angle"
-                ) from None
-        return self.manifold().response(azimuth, elevation).to(complex_dtype(angles))
+        places = source_places(self, angles, elevations, ranges)
+        return self.manifold().response(*places).to(complex_dtype(angles))
+
+    def curvatures(self, ranges: Values) -> Tensor:
+        """Return wavelength / range in double precision, which is 0 for an infinite range."""
+        checked = as_tensor(ranges, "ranges")
+        if checked.is_complex() or not (checked > 0).all():
+            raise ValueError(
+                "ranges must be positive, in the unit of the positions, or math.inf for far sources"
+            )
+        return self.wavelength / checked.to(self.positions.device, torch.float64)
 
     def manifold(self) -> Manifold:
         """Subclasses with another response override this, and nothing else."""
@@ -113,15 +125,62 @@ class Array(nn.Module):
 
 
 class Subarray(Array):
-    """The sensors ``kept`` of another array, whose parameters it follows."""
+    """The sensors ``kept`` of another array, whose parameters and centroid it follows."""
 
     def __init__(self, whole: Array, kept: list[int]) -> None:
-        super().__init__(whole.coordinates[kept].detach())
+        super().__init__(whole.coordinates[kept].detach() * whole.wavelength, whole.wavelength)
         self.whole, self.kept = whole, kept
 
     def manifold(self) -> Manifold:
-        rates, mixing = self.whole.manifold()
-        return Manifold(rates[self.kept]) if mixing is None else Manifold(rates, mixing[self.kept])
+        whole = self.whole.manifold()
+        if whole.mixing is None:
+            return Manifold(whole.rates[self.kept], centre=whole.centroid)
+        return whole._replace(mixing=whole.mixing[self.kept])
+
+
+class Places(NamedTuple):
+    """Where sources are, as ``Manifold`` takes it. All are ``(..., K)`` in double precision."""
+
+    angles: Tensor
+    elevations: Tensor | None
+    curvatures: Tensor | None
+
+
+def source_places(
+    array: Array, angles: Values, elevations: Values | None, ranges: Values | None
+) -> Places:
+    """Check the coordinates of sources, and give them one shape."""
+    device = array.positions.device
+    azimuth = torch.atleast_1d(as_real(angles, "angles", device=device))
+    elevation = None if elevations is None else as_real(elevations, "elevations", device=device)
+    curvature = None if ranges is None else array.curvatures(ranges)
+    for name, values in ("elevation", elevation), ("range", curvature):
+        if values is None:
+            continue
+        try:
+            azimuth = torch.broadcast_tensors(azimuth, values)[0]
+        except RuntimeError:
+            raise ValueError(
+                f"{name}s of shape {tuple(values.shape)} do not match angles of "
+                f"shape {tuple(azimuth.shape)}: give one {name} for each angle"
+            ) from None
+    others = (None if v is None else v.expand_as(azimuth) for v in (elevation, curvature))
+    return Places(azimuth, *others)
+
+
+def _warn_if_coincident(positions: Tensor) -> None:
+    points = positions.detach().cpu().numpy().reshape(len(positions), -1)
+    extent = np.ptp(points, axis=0).max() or 1.0
+    rounded = ((points - points[0]) / extent).round(9) + 0.0
+    _, first, group = np.unique(rounded, axis=0, return_index=True, return_inverse=True)
+    earlier = first[group.ravel()]
+    if repeats := np.flatnonzero(earlier != np.arange(len(points))).tolist():
+        more = f", and {len(repeats) - 1} more repeat another's" * (len(repeats) > 1)
+        warnings.warn(
+            f"sensors {earlier[repeats[0]]} and {repeats[0]} (counting from 0) are at the same "
+            f"position{more}: unless that is meant, correct the positions",
+            stacklevel=3,
+        )
 
 
 def flat_side(points: Tensor, tolerance: float) -> list[float] | None:
@@ -140,7 +199,7 @@ def flat_side(points: Tensor, tolerance: float) -> list[float] | None:
 
 def uniform_spacing(array: Array) -> float | None:
     """Return d if the array responds as an ideal line with sensor m at y = y0 + m d, else None."""
-    rates, mixing = array.manifold()
+    rates, mixing, _ = array.manifold()
     steps = rates.detach().diff(dim=0) / (2 * math.pi)
     spacing = float(steps[:, 1].mean())
     expected = steps.new_tensor([0, spacing, 0, 0])

@@ -18,7 +18,8 @@ class CalibratedArray(Array):
 
         a = diag(gains exp(j phases)) (I + coupling) a_nominal(positions + offsets)
 
-    Its ``positions``, aperture and field of view stay the nominal ones, so it gets the same grid.
+    Its ``positions``, aperture and field of view stay the nominal ones, so it gets the same grid,
+    and ranges are measured from the nominal centroid.
 
     Args:
         array: the nominal array.
@@ -112,7 +113,8 @@ class CalibratedArray(Array):
         return self.nominal.field_of_view
 
     def manifold(self) -> Manifold:
-        rates, inner = self.nominal.manifold()
+        nominal = self.nominal.manifold()
+        rates, inner = nominal.rates, nominal.mixing
         if self.offsets is not None:
             shifts = self.offsets.double().reshape(self.sensors, -1)
             first = int(self.offsets.ndim == 1)
@@ -122,7 +124,7 @@ class CalibratedArray(Array):
         mixing, coupling = factors.diag(), self.coupling
         if coupling is not None:
             mixing = mixing + factors[:, None] * coupling
-        return Manifold(rates, mixing if inner is None else mixing @ inner)
+        return Manifold(rates, mixing if inner is None else mixing @ inner, nominal.centroid)
 
     def extra_repr(self) -> str:
         return f"learnable={self.learnable}"

@@ -6,15 +6,15 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from torchdoa.arrays import Array, unit_vectors
+from torchdoa.arrays import Array, Places, source_places
 from torchdoa.checks import Values, as_real, as_tensor, integer
 from torchdoa.dictionaries import check_array, squared_magnitude
 from torchdoa.simulation import (
-    _amplitudes,
-    _batch_shape,
-    _correlator,
-    _given_signals,
-    _noise_power,
+    batch_shape,
+    correlator,
+    given_signals,
+    noise_power_of,
+    source_amplitudes,
 )
 
 
@@ -28,6 +28,7 @@ def deterministic_crb(
     powers: Values = 1.0,
     elevations: Values | None = None,
     signals: Values | None = None,
+    ranges: Values | None = None,
 ) -> Tensor:
     """Return the least variance of each angle, ``(..., K)`` in squared degrees.
 
@@ -38,10 +39,13 @@ def deterministic_crb(
 
     The arguments are those of ``simulate``, and ``bound.mean().sqrt()`` compares with ``rmse``.
     With ``elevations`` both angles are unknown, and the result is ``(..., 2 K)``: the azimuths,
-    then the elevations. An angle that cannot be identified gets infinity.
+    then the elevations. With ``ranges`` those are unknown too, and K more entries follow, in the
+    squared unit of the positions. What cannot be identified, such as a far source's range, gets
+    infinity.
     """
-    model = _model(array, angles, elevations, snapshots, snr_db, correlation, powers, signals)
-    return _angle_variances(model, model.sources)
+    places = source_places(check_array(array), angles, elevations, ranges)
+    model = _model(array, places, snapshots, snr_db, correlation, powers, signals)
+    return _variances(model, model.sources)
 
 
 def stochastic_crb(
@@ -53,6 +57,7 @@ def stochastic_crb(
     correlation: Values = 0.0,
     powers: Values = 1.0,
     elevations: Values | None = None,
+    ranges: Values | None = None,
 ) -> Tensor:
     """Return the least variance of each angle, ``(..., K)`` in squared degrees.
 
@@ -60,11 +65,12 @@ def stochastic_crb(
     ``deterministic_crb`` with P A^H R^-1 A P in place of P, where R = A P A^H + sigma^2 I, and it
     is never the smaller of the two.
     """
-    model = _model(array, angles, elevations, snapshots, snr_db, correlation, powers, None)
+    places = source_places(check_array(array), angles, elevations, ranges)
+    model = _model(array, places, snapshots, snr_db, correlation, powers, None)
     cross = model.steering @ model.sources
     identity = torch.eye(array.sensors, device=cross.device)
     covariance = cross @ model.steering.mH + model.noise_power[..., None, None] * identity
-    return _angle_variances(model, cross.mH @ torch.linalg.pinv(covariance, hermitian=True) @ cross)
+    return _variances(model, cross.mH @ torch.linalg.pinv(covariance, hermitian=True) @ cross)
 
 
 def oracle_crb(matrix: Values, support: Values, *, noise_power: Values) -> Tensor:
@@ -92,7 +98,7 @@ def oracle_crb(matrix: Values, support: Values, *, noise_power: Values) -> Tenso
     noise = as_real(noise_power, "noise_power", device=columns.device)
     if (noise < 0).any():
         raise ValueError("noise_power must not be negative: give a power, not decibels")
-    _batch_shape(support=active.shape[:-1], noise_power=noise.shape)
+    batch_shape(support=active.shape[:-1], noise_power=noise.shape)
 
     width = int(active.sum(-1).max()) if active.numel() else 0
     used, index = active.double().topk(width)
@@ -105,7 +111,8 @@ def oracle_crb(matrix: Values, support: Values, *, noise_power: Values) -> Tenso
 
 class _Model(NamedTuple):
     steering: Tensor  # (..., M, K)
-    slopes: Tensor  # (..., M, K or 2 K), per degree
+    slopes: Tensor  # (..., M, P), in the P unknown angles and curvatures
+    units: Tensor  # (..., P), what turns each unknown's variance into that of the result
     sources: Tensor  # (..., K, K), their covariance
     noise_power: Tensor  # (...)
     snapshots: int
@@ -113,18 +120,15 @@ class _Model(NamedTuple):
 
 def _model(
     array: Array,
-    angles: Values,
-    elevations: Values | None,
+    places: Places,
     snapshots: int,
     snr_db: Values | None,
     correlation: Values,
     powers: Values,
     signals: Values | None,
 ) -> _Model:
-    device = check_array(array).positions.device
-    azimuth = torch.atleast_1d(as_real(angles, "angles", device=device))
-    elevation = None if elevations is None else as_real(elevations, "elevations", device=device)
-    steering, snapshots = array.steering(azimuth, elevation), integer(snapshots, "snapshots")
+    device, snapshots = array.positions.device, integer(snapshots, "snapshots")
+    steering, slopes = array.manifold().slopes(*places)
     count = steering.shape[-1]
     if not 0 < count < array.sensors:
         raise ValueError(
@@ -132,36 +136,29 @@ def _model(
             f"not {count}: change the number of angles"
         )
     if signals is None:
-        factor = _correlator(as_real(correlation, "correlation", device=device), count)
+        factor = correlator(as_real(correlation, "correlation", device=device), count)
     else:
-        factor = _given_signals(signals, count, snapshots).to(steering) / math.sqrt(snapshots)
-    amplitudes, noise_power = _amplitudes(powers, count, device), _noise_power(snr_db, device)
-    _batch_shape(
+        factor = given_signals(signals, count, snapshots).to(steering) / math.sqrt(snapshots)
+    amplitudes, noise_power = (
+        source_amplitudes(powers, count, device),
+        noise_power_of(snr_db, device),
+    )
+    batch_shape(
         angles=steering.shape[:-2],
         powers=amplitudes.shape[:-2],
         snr_db=noise_power.shape,
         **{"correlation" if signals is None else "signals": factor.shape[:-2]},
     )
     factor = (amplitudes * factor).to(steering)
-    slopes = _slopes(array, azimuth, elevation)
-    return _Model(steering, slopes, factor @ factor.mH, noise_power, snapshots)
+    units = [torch.ones_like(places.angles) for _ in slopes]
+    if places.curvatures is not None:
+        # The curvature is the unknown, since its information does not vanish for a far source.
+        units[-1] = (array.wavelength / places.curvatures.square()).square()
+    unknowns = torch.cat(slopes, -1), torch.cat(units, -1)
+    return _Model(steering, *unknowns, factor @ factor.mH, noise_power, snapshots)
 
 
-def _slopes(array: Array, azimuth: Tensor, elevation: Tensor | None) -> Tensor:
-    """Return the derivatives per degree of the response, in the azimuths and any elevations."""
-    manifold = array.manifold()
-    if elevation is None:
-        return manifold.derivatives(azimuth)[1] * math.radians(1)
-    azimuth, elevation = torch.broadcast_tensors(azimuth, elevation)
-    waves = manifold.waves(unit_vectors(azimuth, elevation), azimuth)
-    sideways = unit_vectors(azimuth + 90) * elevation.deg2rad().cos()[..., None]
-    upwards = unit_vectors(azimuth, elevation + 90)
-    spatial, angular = manifold.rates[:, :3], manifold.rates[:, 3:]
-    speeds = spatial @ sideways.mT + angular, spatial @ upwards.mT
-    return torch.cat([manifold.mix(1j * speed * waves) for speed in speeds], -1) * math.radians(1)
-
-
-def _angle_variances(model: _Model, weights: Tensor) -> Tensor:
+def _variances(model: _Model, weights: Tensor) -> Tensor:
     basis, strengths, _ = torch.linalg.svd(model.steering, full_matrices=False)
     unexplained = model.slopes - basis @ (basis.mH @ model.slopes)
     axes = model.slopes.shape[-1] // model.steering.shape[-1]
@@ -170,7 +167,7 @@ def _angle_variances(model: _Model, weights: Tensor) -> Tensor:
     # At endfire the response stands still, and its slope is rounding error.
     still = model.slopes.abs().amax(-2) < 1e-13 * model.steering.abs().amax((-2, -1))[..., None]
     variances = _inverse_diagonal(fisher).masked_fill(coincident | still, math.inf)
-    return _scaled(variances, model.noise_power / (2 * model.snapshots))
+    return _scaled(variances * model.units, model.noise_power / (2 * model.snapshots))
 
 
 def _inverse_diagonal(fisher: Tensor) -> Tensor:

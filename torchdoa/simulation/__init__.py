@@ -1,20 +1,23 @@
-"""Scenes and channels."""
+"""Scenes, channels, and the faults of real receivers."""
 
+from torchdoa.simulation._settings import (
+    MAX_SAMPLES,
+    batch_shape,
+    correlator,
+    given_signals,
+    noise_power_of,
+    source_amplitudes,
+)
 from torchdoa.simulation.channel import Channel, etu_profile, pilot_matrix, simulate_channel
 from torchdoa.simulation.errors import perturb
-from torchdoa.simulation.scene import (
-    MAX_SAMPLES,
-    Scene,
-    _amplitudes,
-    _batch_shape,
-    _correlator,
-    _given_signals,
-    _noise_power,
-    simulate,
-)
+from torchdoa.simulation.faults import Faults
+from torchdoa.simulation.scene import Scene, simulate
+
+_batch_shape = batch_shape
 
 __all__ = [
     "Channel",
+    "Faults",
     "Scene",
     "etu_profile",
     "perturb",

@@ -16,13 +16,19 @@ from torchdoa.checks import (
     integer,
     number,
 )
+from torchdoa.simulation._collate import Record, collatable
 from torchdoa.simulation._random import gaussian, generator_for
-from torchdoa.simulation.scene import MAX_SAMPLES, _batch_shape, _noise_power
+from torchdoa.simulation._settings import MAX_SAMPLES, batch_shape, noise_power_of
 
 
+@collatable(per_source={"delays": -1}, shared=("matrix", "grid", "delays"))
 @dataclass(frozen=True, eq=False)
-class Channel:
-    """Received samples and their truth, with data = matrix @ taps + noise."""
+class Channel(Record):
+    """Received samples and their truth, with data = matrix @ taps + noise.
+
+    A ``DataLoader`` stacks channels into one. ``matrix``, ``grid`` and ``delays`` get a batch axis
+    only if they differ between the channels.
+    """
 
     data: Tensor  # (..., M, 1)
     taps: Tensor  # (..., N, 1), shaped like an estimate's coefficients
@@ -109,9 +115,9 @@ def simulate_channel(
     (rows, columns), real = matrix.shape, matrix.dtype.to_real()
     spacing, generator = number(tap_spacing, "tap_spacing"), generator_for(seed)
     powers = _tap_powers(etu_profile() if profile is None else profile, spacing, matrix)
-    noise_power = _noise_power(snr_db, matrix.device).to(real)
+    noise_power = noise_power_of(snr_db, matrix.device).to(real)
     trials = () if batch is None else (integer(batch, "batch", least=0),)
-    shape = _batch_shape(batch=trials, snr_db=noise_power.shape)
+    shape = batch_shape(batch=trials, snr_db=noise_power.shape)
     integer(math.prod(shape) * max(rows, columns), "batch x taps", least=0, most=MAX_SAMPLES)
 
     paths = powers.nonzero()[:, 0]

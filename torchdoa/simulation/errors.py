@@ -20,6 +20,7 @@ def perturb(
 ) -> CalibratedArray:
     """Return ``array`` with one draw of errors, to simulate from.
 
+    The errors are those of one receiver, in every trial. ``Faults`` draws new ones for each.
     With one seed, each kind of error is the same draw whatever the size of the others.
 
     Args:
@@ -44,11 +45,12 @@ def perturb(
         gains=(gain * gains).exp(),
         phases=phase * phases,
         offsets=position * offsets if position else None,
-        coupling=coupling * _unit_coupling(array, start) if coupling else None,
+        coupling=coupling * unit_coupling(array, start) if coupling else None,
     )
 
 
-def _unit_coupling(array: Array, start: float) -> torch.Tensor:
+def unit_coupling(array: Array, start: float) -> torch.Tensor:
+    """Return the coupling ``(M, M)`` that is 1 between the closest sensors, ``start`` turns on."""
     coordinates = array.coordinates.detach()
     distances = (coordinates[:, None] - coordinates).norm(dim=2)
     apart = distances.masked_fill(distances == 0, math.inf)

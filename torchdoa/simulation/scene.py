@@ -1,27 +1,50 @@
-"""Narrowband far-field scenes."""
+"""Narrowband scenes."""
 
 import math
+import warnings
 from dataclasses import dataclass
 
 import torch
 from torch import Tensor
 
-from torchdoa.arrays import Array
+from torchdoa.arrays import Array, short_way, source_places
 from torchdoa.checks import Values, as_real, as_tensor, complex_dtype, integer
+from torchdoa.simulation._collate import Record, collatable
 from torchdoa.simulation._random import gaussian, generator_for
+from torchdoa.simulation._receiver import Receiver
+from torchdoa.simulation._settings import (
+    MAX_SAMPLES,
+    batch_shape,
+    correlator,
+    given_signals,
+    noise_power_of,
+    source_amplitudes,
+)
+from torchdoa.simulation.faults import Faults
 
-MAX_SAMPLES = 2**31
 
-
+@collatable(per_source={"angles": -1, "elevations": -1, "ranges": -1, "signals": -2})
 @dataclass(frozen=True, eq=False)
-class Scene:
-    """Simulated data and its truth, behind any batch axes. Sources keep the order given."""
+class Scene(Record):
+    """Simulated data and its truth, behind any batch axes. Sources keep the order given.
+
+    A ``DataLoader`` stacks scenes into one. Those with fewer sources than the others are filled up
+    with NaN places and silent signals.
+    """
 
     data: Tensor  # (M, L)
     angles: Tensor  # (K,), degrees
     signals: Tensor  # (K, L)
-    noise_power: Tensor  # ()
+    noise_power: Tensor  # (), as ``snr_db`` sets it
     elevations: Tensor | None = None  # (K,), degrees
+    ranges: Tensor | None = None  # (K,), in the unit of the positions
+    sensor_gains: Tensor | None = None  # (M,), complex, with faults; 0 for a failed sensor
+    sensor_noise: Tensor | None = None  # (M,), with faults: the power of each channel's own noise
+
+    def covariance(self, *, diagonal: bool = True) -> Tensor:
+        """Return Y Y^H / L, ``(M, M)``. An interferometer gives it with zeros on the diagonal."""
+        matrix = self.data @ self.data.mH / self.data.shape[-1]
+        return matrix if diagonal else matrix - matrix.diagonal(0, -2, -1).diag_embed()
 
 
 def simulate(
@@ -39,6 +62,8 @@ def simulate(
     fixed_signals: bool = False,
     fluctuating: bool = False,
     dtype: torch.dtype | None = None,
+    ranges: Values | None = None,
+    faults: Faults | None = None,
 ) -> Scene:
     """Draw Y = A(angles) S + N with circular Gaussian sources and white noise.
 
@@ -58,22 +83,28 @@ def simulate(
             powers and sample correlation, so that only the noise is redrawn. Needs L >= K.
         fluctuating: leave the waveforms Gaussian, with the stated power on average only.
         dtype: ``torch.complex64`` or ``torch.complex128``; by default the precision of the angles.
+        ranges: a number or ``(..., K)``, from the centroid in the unit of the positions, for
+            spherical waves. ``math.inf`` is far. Powers and SNR are those at the centroid.
+        faults: those of a real receiver, drawn anew for each trial. A seed gives the same
+            waveforms and white noise with and without them.
     """
     dtype = dtype or complex_dtype(angles)
     if dtype not in (torch.complex64, torch.complex128):
         raise ValueError(f"dtype must be torch.complex64 or torch.complex128, not {dtype}")
+    if faults is not None and not isinstance(faults, Faults):
+        raise ValueError(f"faults must be a Faults, such as Faults(phase=10), not {faults!r}")
     device, generator = array.positions.device, generator_for(seed)
     snapshots = integer(snapshots, "snapshots")
-    azimuth = torch.atleast_1d(as_real(angles, "angles", device=device))
-    elevation = None if elevations is None else as_real(elevations, "elevations", device=device)
-    steering = array.steering(azimuth, elevation).to(dtype)
+    places = source_places(array, angles, elevations, ranges)
+    _warn_if_out_of_view(array, places.angles)
+    steering = array.manifold().response(*places).to(dtype)
     sources = steering.shape[-1]
-    amplitudes = _amplitudes(powers, sources, device).to(dtype)
-    noise_power = _noise_power(snr_db, device)
-    mixer = _correlator(as_real(correlation, "correlation", device=device), sources).to(dtype)
-    given = None if signals is None else _given_signals(signals, sources, snapshots).to(steering)
+    amplitudes = source_amplitudes(powers, sources, device).to(dtype)
+    noise_power = noise_power_of(snr_db, device)
+    mixer = correlator(as_real(correlation, "correlation", device=device), sources).to(dtype)
+    given = None if signals is None else given_signals(signals, sources, snapshots).to(steering)
 
-    shape = _batch_shape(
+    shape = batch_shape(
         batch=() if batch is None else (integer(batch, "batch", least=0),),
         angles=steering.shape[:-2],
         powers=amplitudes.shape[:-2],
@@ -97,55 +128,47 @@ def simulate(
     waveforms = (amplitudes * waveforms).expand(*shape, sources, snapshots)
     noise = gaussian((*shape, array.sensors, snapshots), generator, steering)
     real = dtype.to_real()
+    noise_power = noise_power.expand(shape)
+    noise = noise * noise_power.sqrt().to(real)[..., None, None]
+
+    def per_source(values: Values | None) -> Tensor | None:
+        if values is None:
+            return None
+        return as_tensor(values, "places").to(device, real).expand(*shape, sources).clone()
+
+    gains = floors = None
+    if faults is None or faults == Faults() or not noise.numel():
+        data = steering @ waveforms + noise
+    else:
+        receiver = Receiver(array, faults, noise, generator)
+        data, waveforms = receiver.record(places, waveforms)
+        gains, floors = receiver.gains, (receiver.floors * noise_power[..., None]).to(real)
     return Scene(
-        data=steering @ waveforms + noise * noise_power.sqrt().to(real)[..., None, None],
-        angles=azimuth.to(real).expand(*shape, sources).clone(),
+        data=data,
+        angles=places.angles.to(real).expand(*shape, sources).clone(),
         signals=waveforms.contiguous(),
-        noise_power=noise_power.to(real).expand(shape).clone(),
-        elevations=None
-        if elevation is None
-        else elevation.to(real).expand(*shape, sources).clone(),
+        noise_power=noise_power.to(real).clone(),
+        elevations=per_source(places.elevations),
+        ranges=per_source(ranges),
+        sensor_gains=gains,
+        sensor_noise=floors,
     )
 
 
-def _amplitudes(powers: Values, sources: int, device: torch.device) -> Tensor:
-    checked = torch.atleast_1d(as_real(powers, "powers", device=device))
-    if (checked < 0).any() or checked.shape[-1] not in (1, sources):
-        raise ValueError(f"powers must be one non-negative number, or one for each of {sources}")
-    return checked.sqrt()[..., None]
-
-
-def _noise_power(snr_db: Values | None, device: torch.device) -> Tensor:
-    snr = as_tensor(math.inf if snr_db is None else snr_db, "snr_db").to(device, torch.float64)
-    power = 10 ** (-snr / 10)
-    if not power.isfinite().all():
-        raise ValueError("snr_db must be a number of decibels, or math.inf for no noise")
-    return power
-
-
-def _correlator(correlation: Tensor, sources: int) -> Tensor:
-    """Return the square root of (1 - rho) I + rho 1 1^T, which exists even for coherent sources."""
-    least = -1 / max(sources - 1, 1)
-    if ((correlation < least) | (correlation > 1)).any():
-        raise ValueError(f"the correlation of {sources} sources must lie in [{least:.3g}, 1]")
-    rho = correlation[..., None, None]
-    own, shared = (1 - rho).sqrt(), (1 + (sources - 1) * rho).clamp(min=0).sqrt()
-    return own * torch.eye(sources, device=rho.device) + (shared - own) / max(sources, 1)
-
-
-def _given_signals(signals: Values, sources: int, snapshots: int) -> Tensor:
-    checked = as_tensor(signals, "signals")
-    if checked.shape[-2:] != (sources, snapshots) or not checked.isfinite().all():
-        raise ValueError(
-            f"signals must be finite with shape (..., {sources}, {snapshots}), sources by "
-            f"snapshots; they have shape {tuple(checked.shape)}"
-        )
-    return checked
-
-
-def _batch_shape(**shapes: tuple[int, ...]) -> torch.Size:
-    try:
-        return torch.broadcast_shapes(*shapes.values())
-    except RuntimeError:
-        listed = ", ".join(f"{name} {tuple(shape)}" for name, shape in shapes.items() if shape)
-        raise ValueError(f"the batch axes disagree ({listed}): give them one size") from None
+def _warn_if_out_of_view(array: Array, angles: Tensor) -> None:
+    low, high = array.field_of_view
+    middle = (low + high) / 2
+    # The field of view of a surveyed line is rounded, and a source at endfire is not behind it.
+    outside = short_way(angles.detach() - middle).abs() > (high - low) / 2 + 1e-3
+    if not outside.any():
+        return
+    angle = float(angles.detach()[outside][0])
+    if array.manifold().is_measured:
+        problem = "outside the calibration table, where the response is not known"
+    else:
+        mirror = middle + (2 * high - angle - middle + 180) % 360 - 180
+        problem = f"behind the line of sensors, so it is seen at its mirror image, {mirror:g}"
+    warnings.warn(
+        f"a source at {angle:g} degrees lies {problem}: keep the angles within {low:g} to {high:g}",
+        stacklevel=3,
+    )
