@@ -18,11 +18,14 @@ import torchdoa
 from torchdoa.io import read, read_positions
 
 
+@pytest.mark.filterwarnings("error:.*is truncated")
 def test_a_truncated_file_gets_one_line(scene_file, tmp_path):
     content = scene_file.read_bytes()
     path = tmp_path / scene_file.name
     path.write_bytes(content[: len(content) // 3 + 1])
-    with pytest.raises(ValueError, match=r"truncated|number belongs") as error:
+    # What is left of a WAV file is read, after a warning.
+    kind = UserWarning if path.suffix == ".wav" else ValueError
+    with pytest.raises(kind, match=r"truncated|number belongs") as error:
         read(path, sensors=4).read()
     assert str(path) in str(error.value)
     assert "\n" not in str(error.value)

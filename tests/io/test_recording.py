@@ -45,7 +45,8 @@ def test_the_sensor_axis_and_channels_settle_it(save):
     path = save("c.npy", values)
     assert_array_equal(read(path, sensor_axis=0).read(), values.transpose(1, 0, 2))
     assert_array_equal(read(path, sensor_axis=-1).read(), values.transpose(0, 2, 1))
-    assert_array_equal(read(path, channels=[3, 0]).read(), values[:, [3, 0]])
+    with pytest.warns(UserWarning, match="--iq"):
+        assert_array_equal(read(path, channels=[3, 0]).read(), values[:, [3, 0]])
 
 
 def test_several_variables_are_listed(tmp_path, scene):

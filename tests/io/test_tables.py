@@ -80,7 +80,7 @@ def test_position_shapes(table, text, expected):
         ("0.1 m,0.2\n0.4 m,0.5", "line 1 has '0.1 m'"),
         ("x,y\n0.1,\n0.4,0.5", "line 2 has an empty"),
         ("a,0.1,0.2\nb,0.3,0.4\nTotal,0.4,0.6", "line 3 is a summary"),
-        ("lat,lon\n52.1,6.3\n52.2,6.4", "Cartesian"),
+        ("r,phi\n52.1,6.3\n52.2,6.4", "Cartesian"),
         ("x,y\n1+2j,0\n1,2", "complex"),
         ("x,y\n", "no table"),
         ("\0\1\2 binary" * 9, "binary"),

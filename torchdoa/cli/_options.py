@@ -103,6 +103,7 @@ class Options:
         str | None,
         _flag("Recording", "--format NAME", "Overrides the extension, such as cf32 or cu8:5."),
     ] = None
+    iq: Annotated[bool, _flag("Recording", "--iq", "Real values are pairs of I and Q.")] = False
     sample_rate: Annotated[
         float | None, _flag("Recording", "--sample-rate HZ", "Overrides the file's sample rate.")
     ] = None

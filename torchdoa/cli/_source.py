@@ -39,6 +39,7 @@ class Source:
                 variable=options.variable,
                 channels=channels,
                 format=options.format,
+                iq=options.iq,
             )
             if self.matrices.shape[-1] != sensors:
                 raise ValueError(
@@ -55,6 +56,7 @@ class Source:
                 sensor_axis=options.sensor_axis,
                 format=options.format,
                 channels=channels,
+                iq=options.iq,
             )
             self.batch_shape, self.snapshots = self.recording.batch_shape, self.recording.snapshots
             self.is_real = not np.iscomplexobj(self.recording.read(0, 1))

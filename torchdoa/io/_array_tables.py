@@ -1,6 +1,6 @@
 """The tables that describe an array: positions, gains and measured responses."""
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import replace
 from pathlib import Path
 
@@ -8,6 +8,7 @@ import numpy as np
 
 from torchdoa.io._columns import complex_columns, pair_columns
 from torchdoa.io._formats import CONTAINERS, format_of
+from torchdoa.io._geographic import local_positions
 from torchdoa.io._guards import (
     MAX_CHANNELS,
     MAX_LOADED_BYTES,
@@ -18,22 +19,31 @@ from torchdoa.io._guards import (
     reading,
 )
 from torchdoa.io._names import DEGREES, METRES, WAVELENGTHS, Name
+from torchdoa.io._recording import Recording
+from torchdoa.io._seismic import station_positions
 from torchdoa.io._stored import Variable, choose
 from torchdoa.io._table import Table, read_table
 
 
-def read_positions(path: PathLike) -> np.ndarray:
+def read_positions(path: PathLike, *, recording: Recording | None = None) -> np.ndarray:
     """Return sensor positions: ``(M,)`` along y, ``(M, 2)`` or ``(M, 3)``.
 
     The file is a text table or a NumPy, MAT or HDF5 file, with one row per sensor. Columns named
     x, y and z may come in any order. A unit in their names, as in ``x_mm``, is converted to
     metres; other values are returned as written.
+
+    A StationXML file, or a table of latitude and longitude, gives metres east, north and up from
+    the array's middle. With a seismic ``recording``, the positions are those of its channels,
+    found by their codes if the file has any.
     """
     path = Path(path)
     with reading(path):
         variables = _variables(path)
-        if variables is None:
-            positions = _table_positions(read_table(path))
+        names = recording.names if recording else None
+        if _is_station_xml(path):
+            positions = station_positions(path, names, recording.start_time if recording else None)
+        elif variables is None:
+            positions = _table_positions(_named_rows(read_table(path), names or ()))
         else:
             positions = _oriented(_load(variables, "positions"))
         if np.iscomplexobj(positions):
@@ -105,10 +115,20 @@ def read_calibration(path: PathLike) -> tuple[np.ndarray, np.ndarray]:
 
 def position_unit(path: PathLike) -> str | None:
     """Return "metres" or "wavelengths" if the header of a file of positions says which."""
+    if _is_station_xml(Path(path)):
+        return "metres"
     with reading(path):
         names = read_table(Path(path)).names if _variables(Path(path)) is None else []
+    if {"latitude", "longitude"} <= {name.role for name in names} and not any(
+        name.role in ("x", "y") for name in names
+    ):
+        return "metres"
     units = {name.unit for name in names if name.role in ("x", "y", "z", None)}
     return "wavelengths" if units & WAVELENGTHS else "metres" if units & set(METRES) else None
+
+
+def _is_station_xml(path: Path) -> bool:
+    return path.suffix.lower() in (".xml", ".stationxml")
 
 
 def _is_angle(name: Name) -> bool:
@@ -163,7 +183,46 @@ def _oriented(positions: np.ndarray) -> np.ndarray:
     return positions if positions.shape[1] <= 3 else positions.T
 
 
+def _named_rows(table: Table, names: Sequence[str]) -> Table:
+    """Return the row of each channel NET.STA.LOC.CHA, if a column has its code or its station's."""
+    spellings = [(name, *name.rsplit(".", 2)[:1], *name.split(".")[1:2]) for name in names]
+    for labels in table.labels:
+        rows = [
+            [at for at, label in enumerate(labels) if label and label in own] for own in spellings
+        ]
+        if not any(rows):
+            continue
+        for name, found in zip(names, rows, strict=True):
+            if len(found) != 1:
+                raise Refusal(f"it has {len(found) or 'no'} rows for {name}; give each channel one")
+        order = [found[0] for found in rows]
+        columns = [column[order] for column in table.columns]
+        return replace(table, columns=columns, lines=[table.lines[at] for at in order], index=None)
+    return table
+
+
+def _geographic_positions(table: Table) -> np.ndarray:
+    heights = table.having("z") or table.having("altitude") or table.having("elevation")
+    places = [table.having("latitude"), table.having("longitude"), *([heights] if heights else [])]
+    if max(map(len, places)) > 1:
+        raise Refusal("it has several columns for one coordinate; keep one, in decimal degrees")
+    columns = [table.columns[place] for (place,) in places]
+    replace(table, columns=columns).require_filled()
+    if any(map(np.iscomplexobj, columns)):
+        raise Refusal("it holds complex numbers, but positions are real")
+    latitudes, longitudes = (
+        table.columns[place] * DEGREES.get(table.names[place].unit or "deg", 1.0)
+        for (place,) in places[:2]
+    )
+    return local_positions(
+        latitudes, longitudes, _in_metres(table, heights[0]) if heights else None
+    )
+
+
 def _table_positions(table: Table) -> np.ndarray:
+    is_cartesian = table.having("x") or table.having("y")
+    if table.having("latitude") and table.having("longitude") and not is_cartesian:
+        return _in_index_order(_geographic_positions(table), table)
     if any(table.having(axis) for axis in "xyz"):
         return _in_index_order(_named_positions(table), table)
     for name in table.names:

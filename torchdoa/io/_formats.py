@@ -11,9 +11,11 @@ from torchdoa.io._audio import open_audio
 from torchdoa.io._columns import complex_columns, pair_columns
 from torchdoa.io._guards import Refusal, file_size, reading
 from torchdoa.io._hdf5 import hdf5_variables
+from torchdoa.io._iq import SUGGESTION, is_real, join_channels
 from torchdoa.io._matlab import mat_variables
 from torchdoa.io._numpy import npy_variables, npz_variables
 from torchdoa.io._raw import RAW_FORMATS, open_raw
+from torchdoa.io._seismic import SEISMIC_FORMATS, open_seismic
 from torchdoa.io._sigmf import open_sigmf
 from torchdoa.io._stored import Stored, choose, in_memory
 from torchdoa.io._table import read_table
@@ -24,11 +26,12 @@ CONTAINERS = {
     "mat": mat_variables,
     "hdf5": hdf5_variables,
 }
-_FORMATS = (*CONTAINERS, "sigmf", "wav", "flac", "csv", *RAW_FORMATS)
+_FORMATS = (*CONTAINERS, "sigmf", "wav", "flac", "csv", *SEISMIC_FORMATS, *RAW_FORMATS)
 _ALIASES = {
     "hdf5": "h5 hdf",
-    "sigmf": "sigmf-meta sigmf-data sigmf.gz sigmf.xz sigmf.zip",
+    "sigmf": "sigmf-meta sigmf-data sigmf-collection sigmf.gz sigmf.xz sigmf.zip",
     "csv": "tsv txt",
+    "mseed": "miniseed ms msd",
     "cf32": "fc32 cfile",
     "cf64": "fc64",
     "ci16": "cs16 sc16",
@@ -43,30 +46,64 @@ def format_of(path: Path) -> str | None:
     return next((format for alias, format in _BY_NAME.items() if name.endswith(f".{alias}")), None)
 
 
-def open_file(
-    path: Path,
+def describes_its_array(paths: Sequence[Path], format: str | None) -> bool:
+    """Tell whether the files are of a format that may name or place its sensors."""
+    names = {_BY_NAME.get(format.lower()) if format else format_of(path) for path in paths}
+    return names <= {"sigmf", *SEISMIC_FORMATS}
+
+
+def open_files(
+    paths: Sequence[Path],
     format: str | None,
     variable: str | None,
     *,
     channels: int | None = None,
     sensor_axis: int | None = None,
+    iq: bool = False,
 ) -> Stored:
-    """Open one file, which is expected to have ``channels`` channels if that is known."""
-    file_size(path)
-    name, colon, count = (format or format_of(path) or "").lower().partition(":")
-    if name not in _BY_NAME:
-        cause = f"{format!r} is not a format" if format else "its extension names no format"
-        raise Refusal(f"{cause}; give --format, one of {', '.join(_FORMATS)}")
-    name = _BY_NAME[name]
-    if colon and not (name in RAW_FORMATS and count.isdecimal() and int(count)):
-        raise Refusal(f"--format {format} is not a raw format and a channel count, such as cf32:4")
-    if variable is not None and name not in ("npz", "mat", "hdf5"):
-        raise Refusal(f"a {name} file has no variables; leave out --variable")
+    """Open one recording, which is expected to have ``channels`` channels if that is known."""
+    names = [_format(path, format, variable)[0] for path in paths]
+    if set(names) <= set(SEISMIC_FORMATS):
+        return open_seismic(list(zip(paths, names, strict=True)), variable)
+    if set(names) == {"sigmf"}:
+        return open_sigmf(paths)
+    if len(paths) > 1:
+        return _open_channels(paths, format, variable, iq)
+    return _open_file(
+        paths[0], format, variable, None if iq and "csv" in names else channels, sensor_axis
+    )
 
+
+def _format(path: Path, format: str | None, variable: str | None) -> tuple[str, int | None]:
+    """Return the name of a file's format, and the channel count that ``format`` may carry."""
+    with reading(path):
+        file_size(path)
+        name, colon, count = (format or format_of(path) or "").lower().partition(":")
+        if name not in _BY_NAME:
+            cause = f"{format!r} is not a format" if format else "its extension names no format"
+            raise Refusal(f"{cause}; give --format, one of {', '.join(_FORMATS)}")
+        name = _BY_NAME[name]
+        if colon and not (name in RAW_FORMATS and count.isdecimal() and int(count)):
+            raise Refusal(
+                f"--format {format} is not a raw format and a channel count, such as cf32:4"
+            )
+        if variable is not None and name not in ("npz", "mat", "hdf5", *SEISMIC_FORMATS):
+            raise Refusal(f"a {name} file has no variables; leave out --variable")
+    return name, int(count) if colon else None
+
+
+def _open_file(
+    path: Path,
+    format: str | None,
+    variable: str | None,
+    channels: int | None,
+    sensor_axis: int | None = None,
+) -> Stored:
+    name, count = _format(path, format, variable)
     if name in CONTAINERS:
         stored = choose(CONTAINERS[name](path), variable, "choose one with --variable")
     elif name in RAW_FORMATS:
-        channels = int(count) if colon else channels
+        channels = count or channels
         if channels is None:
             raise Refusal(
                 f"a raw file does not say how many channels it has; give --format {name}:N"
@@ -74,8 +111,10 @@ def open_file(
         stored = open_raw(path, name, channels)
     elif name == "csv":
         stored = _open_table(path, channels, sensor_axis)
+    elif name in ("wav", "flac"):
+        stored = open_audio(path)
     else:
-        stored = open_sigmf(path) if name == "sigmf" else open_audio(path)
+        stored = open_files([path], format, variable)
     if not stored.size:
         raise Refusal(f"it holds no samples: its shape is {stored.shape}")
     return stored
@@ -104,16 +143,20 @@ def _open_table(path: Path, channels: int | None, sensor_axis: int | None) -> St
     return replace(in_memory(values), sensor_axis=1 if by_column and sensor_axis is None else None)
 
 
-def open_channels(paths: Sequence[Path], format: str | None, variable: str | None) -> Stored:
+def _open_channels(
+    paths: Sequence[Path], format: str | None, variable: str | None, iq: bool
+) -> Stored:
     """Join files of one channel each into (channels, snapshots)."""
     files = []
     for path in paths:
         with reading(path):
-            file = open_file(path, format, variable, channels=1)
-            if file.size != max(file.shape):
-                raise Refusal(
-                    f"its shape is {file.shape}, but each of several files is one channel"
-                )
+            file = _open_file(path, format, variable, channels=1)
+            is_pair = file.size == 2 * max(file.shape) and 2 in file.shape and is_real(file)
+            if is_pair and iq:
+                file = join_channels(file, file.sensor_axis or file.shape.index(2))
+            elif file.size != max(file.shape):
+                cause = f"its shape is {file.shape}, but each of several files is one channel"
+                raise Refusal(f"{cause}; {SUGGESTION}" if is_pair else cause)
             files.append(file)
             if len({item.sample_rate for item in files} - {None}) > 1:
                 raise Refusal("its sample rate differs from that of the files before it")
@@ -135,4 +178,4 @@ def open_channels(paths: Sequence[Path], format: str | None, variable: str | Non
                 rows.append(file.fetch(file.shape.index(file.size), start, stop).reshape(-1))
         return np.stack(rows)
 
-    return replace(files[0], shape=(len(files), shortest), fetch=fetch, sensor_axis=0)
+    return Stored((len(files), shortest), fetch, 0, files[0].sample_rate, files[0].frequency)

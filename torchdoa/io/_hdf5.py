@@ -1,47 +1,111 @@
-"""HDF5 files, and MAT v7.3 files, which are HDF5 with MATLAB's axes reversed."""
+"""HDF5 files, including those of MATLAB (v7.3) and Octave, which store their axes reversed."""
 
 import math
+from collections.abc import Callable
 from functools import partial
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
-from torchdoa.io._guards import Refusal, check_expansion, check_loadable, file_size
-from torchdoa.io._stored import Stored, Variable, along, holds_numbers, join_parts, with_metadata
+from torchdoa.io._guards import (
+    MAX_LOADED_BYTES,
+    Refusal,
+    check_expansion,
+    check_loadable,
+    file_size,
+)
+from torchdoa.io._stored import (
+    METADATA_NAMES,
+    Stored,
+    Variable,
+    along,
+    holds_numbers,
+    in_memory,
+    join_parts,
+    positive,
+)
 
 _MATLAB_NUMBERS = ("double", "single", "int", "uint")
 
 
 def hdf5_variables(path: Path) -> dict[str, Variable]:
+    """Return the arrays, and as scalars ``owner/name`` the attributes that we have a use for."""
     import h5py
 
-    variables = {}
+    variables: dict[str, Variable] = {}
 
     def visit(name: str, item: Any) -> None:
-        if not isinstance(item, h5py.Dataset) or not item.size or not holds_numbers(item.dtype):
+        for key in METADATA_NAMES:
+            if key in item.attrs and (value := positive(item.attrs[key])):
+                scalar = Variable((1,), partial(in_memory, np.array(value)))
+                variables.setdefault(f"{name}/{key}".lstrip("/"), scalar)
+        if not isinstance(item, h5py.Dataset) or not item.size:
             return
         shape = item.shape or (1,)
-        if "MATLAB_class" not in item.attrs:
-            if "MATLAB_sparse" not in item.parent.attrs:
-                variables[name] = Variable(shape, partial(_open, path, name))
-        elif _is_matlab_array(name, item.attrs):
-            variables[name.replace("/", ".")] = Variable(
-                shape[::-1], lambda: _open(path, name).transposed()
-            )
+        column_major = Variable(shape[::-1], lambda: _open(path, name).transposed())
+        if "OCTAVE_NEW_FORMAT" in item.parent.attrs:
+            variables.update(_octave_variable(item, column_major))
+        elif not holds_numbers(item.dtype):
+            return
+        elif "MATLAB_class" in item.attrs:
+            if _is_matlab_array(name, item.attrs):
+                variables[name.replace("/", ".")] = column_major
+        elif not _is_part_of_a_variable(item):
+            variables[name] = Variable(shape, partial(_open, path, name))
 
     # The visit follows hard links only, so no other file is ever opened.
     with h5py.File(path, "r") as file:
+        visit("", file)
         file.visititems(visit)
     return variables
 
 
+def _is_part_of_a_variable(dataset: Any) -> bool:
+    """Tell the indices of a sparse matrix, or the size of a cell, from an array of its own."""
+    return "MATLAB_sparse" in dataset.parent.attrs or (
+        "OCTAVE_NEW_FORMAT" in dataset.parent.parent.attrs
+    )
+
+
+def _text(value: Any) -> str:
+    return value.decode() if isinstance(value, bytes) else str(value)
+
+
 def _is_matlab_array(name: str, attributes: Any) -> bool:
     """Tell numbers from text, empty arrays and the contents of cells, all stored as numbers."""
-    kind = attributes["MATLAB_class"]
-    kind = kind.decode() if isinstance(kind, bytes) else str(kind)
     hidden = name.startswith("#") or attributes.get("MATLAB_empty", 0)
-    return kind.startswith(_MATLAB_NUMBERS) and not hidden
+    return _text(attributes["MATLAB_class"]).startswith(_MATLAB_NUMBERS) and not hidden
+
+
+def _octave_variable(dataset: Any, array: Variable) -> dict[str, Variable]:
+    """Name a dataset as Octave does, if it holds numbers outside a cell.
+
+    A variable is a group with a ``type`` and a ``value``. A struct's value is a group of them.
+    """
+    import h5py
+
+    def kind(group: Any) -> str:
+        is_own = isinstance(group.get("type", getlink=True), h5py.HardLink)
+        return _text(group["type"][()]) if is_own and group["type"].shape == () else ""
+
+    *groups, last = dataset.name.strip("/").split("/")
+    owners = (dataset.file["/".join(groups[:depth])] for depth in range(1, len(groups), 2))
+    if last != "value" or any(kind(owner) == "cell" for owner in owners):
+        return {}
+    name, own = ".".join(groups).replace(".value.", "."), kind(dataset.parent)
+    if own.endswith("range") and not dataset.shape:
+        base, limit, step = (float(dataset[()][key]) for key in ("base", "limit", "increment"))
+        count = math.floor((limit - base) / step + 1e-9) + 1 if step else 0
+
+        def open_range() -> Stored:
+            check_expansion(8 * count, 0)
+            return in_memory(base + step * np.arange(count)[None])
+
+        return {name: Variable((1, count), open_range)}
+    is_numeric = own.endswith(("matrix", "scalar")) and "bool" not in own
+    is_empty = "OCTAVE_EMPTY_MATRIX" in dataset.attrs
+    return {name: array} if is_numeric and holds_numbers(dataset.dtype) and not is_empty else {}
 
 
 def _open(path: Path, name: str) -> Stored:
@@ -58,11 +122,39 @@ def _open(path: Path, name: str) -> Stored:
         if dataset.external or dataset.is_virtual:
             raise Refusal(f"{name!r} is stored in other files; copy its values into one file")
         stored_bytes = min(dataset.id.get_storage_size(), file_size(path))
-        check_expansion(math.prod(dataset.shape) * dataset.dtype.itemsize, stored_bytes)
+        size = math.prod(dataset.shape) * dataset.dtype.itemsize
+        check_expansion(size, stored_bytes)
         if dataset.chunks:
             check_loadable(math.prod(dataset.chunks) * dataset.dtype.itemsize, stored_bytes)
-        owners = (dataset, dataset.parent, file)
-        return with_metadata(
-            Stored(dataset.shape or (1,), fetch),
-            lambda key: next((item.attrs[key] for item in owners if key in item.attrs), None),
-        )
+        if not dataset.id.get_create_plist().get_nfilters():
+            return Stored(dataset.shape or (1,), fetch)
+        steps = [
+            max(min(chunk, MAX_LOADED_BYTES * length // size), 1)
+            for chunk, length in zip(dataset.chunks, dataset.shape, strict=True)
+        ]
+        return Stored(dataset.shape, _WholeChunks(fetch, dataset.shape, steps))
+
+
+class _WholeChunks:
+    """Fetch in whole steps and keep the last, since any part of a chunk costs unpacking it all."""
+
+    def __init__(
+        self, fetch: Callable[[int, int, int], np.ndarray], shape: tuple[int, ...], steps: list[int]
+    ) -> None:
+        self._fetch, self._shape, self._steps = fetch, shape, steps
+        self._axis, self._held, self._values = 0, range(0), np.empty(0)
+
+    def __call__(self, axis: int, start: int, stop: int) -> np.ndarray:
+        parts, step = [], self._steps[axis]
+        while start < stop:
+            if axis != self._axis or start not in self._held:
+                span = range(start - start % step, min(stop + -stop % step, self._shape[axis]))
+                if not parts and span == range(start, stop):
+                    return self._fetch(axis, start, stop)
+                self._held, self._values = range(0), np.empty(0)  # Free these first.
+                self._values = self._fetch(axis, span.start, span.stop)
+                self._axis, self._held = axis, span
+            first, end = self._held.start, min(stop, self._held.stop)
+            parts.append(self._values[along(axis, start - first, end - first)].copy())
+            start = end
+        return parts[0] if len(parts) == 1 else np.concatenate(parts, axis)

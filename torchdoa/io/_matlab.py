@@ -20,7 +20,7 @@ _VERSION_5 = 0x0100
 # Types of data elements, and classes of arrays, as the MAT-file format numbers them.
 _MATRIX, _COMPRESSED = 14, 15
 _PLAIN_TYPES = {1, 2, 3, 4, 5, 6, 7, 9, 12, 13, 16, 17, 18}
-_STRUCT, _NUMERIC = 2, range(6, 16)
+_STRUCT, _DOUBLE, _NUMERIC = 2, 6, range(6, 16)
 _COMPLEX_FLAG, _LOGICAL_FLAG = 0x800, 0x200
 _CORRUPT = "it is truncated or corrupt: a variable does not match its own header"
 
@@ -110,4 +110,8 @@ def _decode(header: bytes, matrix: memoryview, order: str) -> Stored:
     tag = struct.pack(f"{order}II", _MATRIX, len(matrix))
     loaded = loadmat(io.BytesIO(b"".join((header, tag, matrix))))
     (array,) = (value for value in loaded.values() if isinstance(value, np.ndarray))
+    _, flags = next(_elements(matrix, order))
+    if struct.unpack_from(f"{order}I", flags)[0] & 0xFF == _DOUBLE:
+        # MATLAB stores a double array of whole numbers in the smallest type that holds them.
+        array = array.astype(np.result_type(array, np.float64), copy=False)
     return in_memory(array)

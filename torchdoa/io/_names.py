@@ -6,6 +6,8 @@ from typing import NamedTuple
 
 # The first role with a word in the name wins: "gain_real" is a real part, "phase angle" a phase.
 _ROLES = {
+    "note": "note notes comment comments remark remarks description desc memo info name names "
+    "label labels",
     "time": "time timestamp date datetime",
     "real": "re real i inphase",
     "imag": "im imag imaginary q quadrature",
@@ -15,12 +17,17 @@ _ROLES = {
     "phase": "phase ph pha arg",
     "elevation": "elevation el elev",
     "angle": "angle angles azimuth az theta phi bearing doa aoa",
-    "polar": "r radius rho range lat latitude lon long longitude",
+    "latitude": "lat latitude stla",
+    "longitude": "lon long lng longitude stlo",
+    "altitude": "alt altitude stel",
+    "polar": "r radius rho range",
     "magnitude": "magnitude mag amplitude amp ampl abs gain gains db",
 }
 _ROLE_WORDS = {role: set(words.split()) for role, words in _ROLES.items()}
 _SENSOR_WORDS = {"sensor", "element", "antenna", "ant", "mic", "microphone", "channel", "ch", "rx"}
-_INDEX_WORDS = {"index", "idx", "id", "no", "nr", "n", "num", "number", "name", "label", "row"}
+_INDEX_WORDS = {"index", "idx", "id", "no", "nr", "n", "num", "number", "row"}
+# Only by themselves: "station_x" is a coordinate.
+_CODE_WORDS = {"station", "sta", "site", "network", "net", "code"}
 _TIME_NAMES = (["t"], ["t", "s"], ["sample"], ["snapshot"], ["sample", "index"])
 METRES = {"mm": 1e-3, "cm": 1e-2, "km": 1e3, "inch": 0.0254, "inches": 0.0254, "ft": 0.3048}
 METRES |= {"millimetres": 1e-3, "millimeters": 1e-3, "centimetres": 1e-2, "centimeters": 1e-2}
@@ -63,6 +70,8 @@ def parse_name(text: str) -> Name:
     role = next((role for role, known in _ROLE_WORDS.items() if known.intersection(words)), None)
     if words in _TIME_NAMES:
         role = "time"
+    elif role is None and words and set(words) <= _CODE_WORDS:
+        role = "note"
     elif role is None and _names_an_index(text, words):
         role = "index"
     elif role is None and _names_a_sensor(words):

@@ -7,11 +7,12 @@ import os
 import re
 import warnings
 from collections.abc import Iterator, Sequence
+from datetime import datetime
 from pathlib import Path
 
 import numpy as np
 
-from torchdoa.io._formats import open_channels, open_file
+from torchdoa.io._formats import open_files
 from torchdoa.io._guards import (
     MAX_CHANNELS,
     MAX_LOADED_BYTES,
@@ -21,7 +22,7 @@ from torchdoa.io._guards import (
     check_size,
     reading,
 )
-from torchdoa.io._sigmf import collection_members
+from torchdoa.io._iq import SUGGESTION, ends_in_pairs, is_real, join_channels, join_last_axis
 from torchdoa.io._stored import Stored, as_samples
 
 _CHUNK_VALUES = 1 << 20
@@ -38,7 +39,12 @@ class Recording:
         snapshots: L.
         batch_shape: the axes before (M, L); empty for a single capture.
         sample_rate: in hertz, or ``None`` if the file does not say.
-        frequency: the centre frequency in hertz, or ``None`` if the file does not say.
+        frequency: the centre frequency in hertz, or ``None``.
+        positions: ``(M, 2)`` or ``(M, 3)`` in metres, from SigMF or SAC, or ``None``.
+        heading: the bearing of the array's x axis in degrees clockwise from north, or ``None``.
+        names: the identifier of each seismic channel, or ``None``.
+        start_time: when the first snapshot of seismic data was taken, or ``None``.
+        gaps: pairs of a snapshot and the number of samples that are missing just before it.
     """
 
     def __init__(self, name: str, stored: Stored, axis: int, channels: list[int] | None) -> None:
@@ -50,6 +56,12 @@ class Recording:
         self.batch_shape: tuple[int, ...] = tuple(stored.shape[index] for index in others[:-1])
         self.sample_rate: float | None = stored.sample_rate
         self.frequency: float | None = stored.frequency
+        kept = channels or range(self.sensors)
+        self.positions = None if stored.positions is None else stored.positions[list(kept)]
+        self.heading: float | None = stored.heading
+        self.names = None if stored.names is None else tuple(stored.names[at] for at in kept)
+        self.start_time: datetime | None = stored.start_time
+        self.gaps: tuple[tuple[int, int], ...] = stored.gaps
         self._values_per_snapshot = stored.size // self.snapshots
 
     def __repr__(self) -> str:
@@ -120,19 +132,23 @@ def read(
     sensor_axis: int | None = None,
     format: str | None = None,
     channels: Sequence[int] | None = None,
+    iq: bool = False,
 ) -> Recording:
-    """Open a recording in NumPy, MAT, HDF5, SigMF, raw IQ, WAV, FLAC or CSV format.
+    """Open a recording in NumPy, MAT, HDF5, SigMF, raw IQ, WAV, FLAC, SAC, miniSEED or CSV format.
 
     Args:
-        path: one file, or a sequence of files with one channel each.
+        path: one file, or a sequence of files with one channel each. SigMF, SAC and miniSEED
+            files may hold several, and are aligned in time.
         sensors: the array's sensor count M. It tells which of the last two axes is the sensor
             axis, and how many channels a raw file interleaves.
-        variable: the array to read from a .npz, MAT or HDF5 file that holds several.
+        variable: the array to read from a .npz, MAT or HDF5 file that holds several, or the
+            seismic channel code, such as ``"BHZ"``.
         sensor_axis: the sensor axis, as the file's writer counts axes, from 0. The last of the
             other axes is time, and the rest are a batch. Formats that fix their layout ignore it.
         format: overrides the extension. A raw format may carry the file's channel count, as in
             ``"cf32:5"``.
         channels: the channels to keep, counted from 0, in the order of the array's sensors.
+        iq: real values are pairs of I and Q: a last axis of 2, or else two channels per sensor.
 
     Raises:
         ValueError: one line with the cause, if a file is missing, damaged, oversized or ambiguous.
@@ -142,27 +158,31 @@ def read(
     selection = _selection(channels)
     if selection and sensors not in (None, len(selection)):
         raise ValueError(f"--channels keeps {len(selection)}, but the array has {sensors} sensors")
-    if len(paths) == 1 and paths[0].suffix.lower() == ".sigmf-collection":
-        with reading(paths[0]):
-            paths = collection_members(paths[0])
     if not 0 < len(paths) <= MAX_CHANNELS:
         raise ValueError(f"a recording takes 1 to {MAX_CHANNELS} files, not {len(paths)}")
 
     name = str(paths[0]) if len(paths) == 1 else f"{paths[0]} to {paths[-1]}"
     with reading(name):
-        if len(paths) > 1:
+        expected = None if selection else sensors
+        stored = open_files(
+            paths, format, variable, channels=expected, sensor_axis=sensor_axis, iq=iq
+        )
+        if len(paths) > 1 and stored.positions is None and stored.names is None:
             _warn_if_in_text_order(paths)
-            stored = open_channels(paths, format, variable)
-        else:
-            expected = None if selection else sensors
-            stored = open_file(
-                paths[0], format, variable, channels=expected, sensor_axis=sensor_axis
-            )
-        if stored.sensor_axis is None:
+        if iq and is_real(stored):
+            stored = _joined(stored, sensor_axis, sensors, selection)
+        try:
             axis = _sensor_axis(stored, sensor_axis, sensors, selection)
-        else:
-            axis = stored.sensor_axis
-        _check_channels(stored.shape[axis], sensors, selection)
+            _check_channels(stored.shape[axis], sensors, selection)
+        except Refusal as refusal:
+            if (ends_in_pairs(stored) or 2 * (sensors or 0) in stored.shape) and is_real(stored):
+                raise Refusal(f"{refusal}; {SUGGESTION}") from None
+            raise
+        may_be_pairs = ends_in_pairs(stored) and (len(stored.shape), axis) != (2, 1)
+        if may_be_pairs and sensor_axis is None and is_real(stored):
+            warnings.warn(
+                f"{name} is read as real, with a last axis of 2: {SUGGESTION}", stacklevel=2
+            )
     return Recording(name, stored, axis, selection)
 
 
@@ -172,6 +192,7 @@ def read_covariance(
     variable: str | None = None,
     channels: Sequence[int] | None = None,
     format: str | None = None,
+    iq: bool = False,
 ) -> np.ndarray:
     """Return the ``(..., M, M)`` matrices of a NumPy, MAT, HDF5 or CSV file.
 
@@ -180,13 +201,20 @@ def read_covariance(
     """
     selection = _selection(channels)
     with reading(path):
-        stored = open_file(Path(path), format, variable)
+        stored = open_files([Path(path)], format, variable)
+        has_pairs = ends_in_pairs(stored) and len(stored.shape) > 2 and is_real(stored)
+        if iq and is_real(stored):
+            stored = (
+                join_last_axis(stored)
+                if has_pairs
+                else join_channels(stored, len(stored.shape) - 1)
+            )
         shape = stored.shape
         if len(shape) < 2 or shape[-1] != shape[-2]:
-            raise Refusal(
-                f"its shape is {shape}, but a covariance is (..., M, M); "
-                "leave out --covariance if it holds samples"
+            remedy = (
+                SUGGESTION if has_pairs and not iq else "leave out --covariance if it holds samples"
             )
+            raise Refusal(f"its shape is {shape}, but a covariance is (..., M, M); {remedy}")
         _check_channels(shape[-1], None, selection)
         check_size(stored.size * _VALUE_BYTES, MAX_LOADED_BYTES, "its data", "split the batch")
         matrix = stored.load()
@@ -230,10 +258,22 @@ def _selection(channels: Sequence[int] | None) -> list[int] | None:
     return selection
 
 
+def _joined(
+    stored: Stored, given: int | None, sensors: int | None, selection: list[int] | None
+) -> Stored:
+    """Join I and Q: along a last axis of 2, or else along the channels."""
+    if ends_in_pairs(stored):
+        return join_last_axis(stored)
+    halves = selection and [2 * channel + part for channel in selection for part in (0, 1)]
+    return join_channels(stored, _sensor_axis(stored, given, sensors and 2 * sensors, halves))
+
+
 def _sensor_axis(
     stored: Stored, given: int | None, sensors: int | None, selection: list[int] | None
 ) -> int:
     """Return the ``given`` axis, or the only one of the last two that can hold the sensors."""
+    if stored.sensor_axis is not None:
+        return stored.sensor_axis
     shape, count = stored.shape, len(stored.shape)
     if given is not None:
         if given not in range(-count, count):

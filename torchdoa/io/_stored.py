@@ -1,8 +1,10 @@
 """What every format gives: arrays that are described at once and fetched in slices."""
 
 import math
+import re
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass, replace
+from datetime import datetime
 from pathlib import Path
 
 import numpy as np
@@ -10,17 +12,27 @@ import numpy as np
 from torchdoa.io._guards import Refusal
 
 _COMPLEX_FIELDS = (("real", "imag"), ("re", "im"), ("r", "i"), ("i", "q"), ("real", "imaginary"))
+_RATE_NAMES, _FREQUENCY_NAMES = ("sample_rate", "fs", "Fs"), ("frequency", "center_frequency")
+METADATA_NAMES = _RATE_NAMES + _FREQUENCY_NAMES
 
 
 @dataclass(frozen=True)
 class Stored:
-    """An array in a file. ``fetch(axis, start, stop)`` returns a slice along one axis."""
+    """An array in a file. ``fetch(axis, start, stop)`` returns a slice along one axis.
+
+    The other fields are what the file says of it, as ``Recording`` describes them.
+    """
 
     shape: tuple[int, ...]
     fetch: Callable[[int, int, int], np.ndarray]
     sensor_axis: int | None = None
     sample_rate: float | None = None
     frequency: float | None = None
+    positions: np.ndarray | None = None
+    heading: float | None = None
+    names: tuple[str, ...] | None = None
+    start_time: datetime | None = None
+    gaps: tuple[tuple[int, int], ...] = ()
 
     @property
     def size(self) -> int:
@@ -113,17 +125,20 @@ def positive(value: object) -> float | None:
     return float(number.item()) if 0 < number.item() < math.inf else None
 
 
-def with_metadata(stored: Stored, lookup: Callable[[str], object]) -> Stored:
-    """Fill in the sample rate and frequency from values with the customary names."""
-
-    def first(*names: str) -> float | None:
-        return next(filter(None, (positive(lookup(name)) for name in names)), None)
-
-    return replace(
-        stored,
-        sample_rate=stored.sample_rate or first("sample_rate", "fs", "Fs"),
-        frequency=stored.frequency or first("frequency", "center_frequency"),
-    )
+def _nearest(variables: Mapping[str, Variable], owner: str, keys: tuple[str, ...]) -> float | None:
+    """Return a scalar on ``owner``, or else beside it, or else in the structs or groups above."""
+    scalars = {
+        name.replace(".", "/"): item
+        for name, item in variables.items()
+        if math.prod(item.shape) == 1
+    }
+    scope = owner.replace(".", "/").split("/")
+    for depth in reversed(range(len(scope) + 1)):
+        for key in keys:
+            scalar = scalars.get("/".join([*scope[:depth], key]))
+            if scalar and (value := positive(scalar.open().load())):
+                return value
+    return None
 
 
 def choose(variables: Mapping[str, Variable], name: str | None, remedy: str) -> Stored:
@@ -132,11 +147,14 @@ def choose(variables: Mapping[str, Variable], name: str | None, remedy: str) -> 
     listing = ", ".join(f"{key!r} {item.shape}" for key, item in list(arrays.items())[:8])
     listing += ", ..." if len(arrays) > 8 else ""
     if name is not None:
-        chosen = variables.get(name) or variables.get(name.lstrip("/"))
+        # The second is an HDF5 path, and the third such a path into a MATLAB or Octave file.
+        path = name.lstrip("/")
+        spellings = (name, path, re.sub(r"/value\b", "", path).replace("/", "."))
+        chosen = next((spelling for spelling in spellings if spelling in variables), None)
         if chosen is None:
             raise Refusal(f"it has no array of numbers {name!r}; {remedy} ({listing or 'none'})")
     elif len(arrays) == 1:
-        (chosen,) = arrays.values()
+        (chosen,) = arrays
     elif arrays:
         raise Refusal(f"it holds several arrays ({listing}); {remedy}")
     else:
@@ -144,9 +162,8 @@ def choose(variables: Mapping[str, Variable], name: str | None, remedy: str) -> 
             "it holds no array of numbers; text, cells, sparse matrices, pickled objects "
             "and links to other files are not read"
         )
-
-    def scalar(key: str) -> np.ndarray | None:
-        found = key in variables and math.prod(variables[key].shape) == 1
-        return variables[key].open().load() if found else None
-
-    return with_metadata(chosen.open(), scalar)
+    return replace(
+        variables[chosen].open(),
+        sample_rate=_nearest(variables, chosen, _RATE_NAMES),
+        frequency=_nearest(variables, chosen, _FREQUENCY_NAMES),
+    )

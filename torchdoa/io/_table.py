@@ -9,10 +9,10 @@ import numpy as np
 
 from torchdoa.io._guards import MAX_TEXT_BYTES, Refusal, check_size, file_size
 from torchdoa.io._names import UNITS, Name, parse_name
-from torchdoa.io._text import SPACES, Row, decode, is_number, number, split, split_rows
+from torchdoa.io._notes import SUMMARIES, set_notes_aside
+from torchdoa.io._text import SPACES, Row, decode, is_number, number, split, split_lines, split_rows
 
 _SAMPLE_ROWS = 200
-_SUMMARIES = {"total", "totals", "grand total", "sum", "mean", "average"}
 _LABEL_ROLES = (None, "index", "time", "sensor")
 # A word, a date, a time or a tag such as 1A; not a damaged number or one with a unit.
 _LABEL = re.compile(r"[^\d+\-.,(]|\d+[-/:]\d+[-/:]\d|\d+[A-Z]$")
@@ -32,6 +32,8 @@ class Table:
     numbered: bool = False
     # The values of a column that the header calls an index.
     index: np.ndarray | None = None
+    # The cells of each column of names or notes.
+    labels: tuple[list[str], ...] = ()
 
     def having(self, role: str) -> list[int]:
         return [place for place, name in enumerate(self.names) if name.role == role]
@@ -54,7 +56,9 @@ def read_table(path: Path) -> Table:
 
 
 def parse_table(content: bytes) -> Table:
-    rows, comments, delimiter = split_rows(decode(content))
+    lines = split_lines(decode(content))
+    known_delimiter, notes = set_notes_aside(lines)
+    rows, comments, delimiter = split_rows(lines, known_delimiter)
     width, first = _first_full_row(rows)
     header, start = _find_header(rows, comments, delimiter, width, first)
     body = [row for row in rows[start:] if row.cells != header]
@@ -69,7 +73,7 @@ def parse_table(content: bytes) -> Table:
         body = [Row(row.line, [",".join(row.cells)]) for row in body]
     else:
         _check_decimal_marks(body, delimiter)
-    return _to_columns(header, body)
+    return _to_columns(header, body, notes)
 
 
 def _filled_width(cells: list[str]) -> int:
@@ -165,7 +169,7 @@ def _numbers_the_columns(row: Row, below: list[Row], width: int) -> bool:
 def _reads_as_names(cells: list[str]) -> bool:
     """Tell a header from a title or comment that happens to have as many words."""
     roles = [parse_name(cell).role for cell in cells]
-    telling = any(role not in (None, "index", "time") for role in roles)
+    telling = any(role not in (None, "index", "time", "note") for role in roles)
     return telling and 2 * roles.count(None) < len(roles)
 
 
@@ -214,12 +218,12 @@ def _check_decimal_marks(body: list[Row], delimiter: str) -> None:
         )
 
 
-def _to_columns(header: list[str] | None, body: list[Row]) -> Table:
+def _to_columns(header: list[str] | None, body: list[Row], notes: dict[int, list[str]]) -> Table:
     if not body:
         raise Refusal("it holds no table of numbers")
     width = max(len(header or ()), *(_filled_width(row.cells) for row in body))
     for row in body:
-        if row.cells[0].lower().rstrip(":") in _SUMMARIES:
+        if row.cells[0].lower().rstrip(":") in SUMMARIES:
             raise Refusal(f"line {row.line} is a summary ({row.cells[0]}), not data; remove it")
         if len(row.cells) < width:
             raise Refusal(
@@ -229,19 +233,31 @@ def _to_columns(header: list[str] | None, body: list[Row]) -> Table:
     lines = [row.line for row in body]
     titles = (header or []) + [""] * width
     columns: list[np.ndarray] = []
-    names, index, numbered = [], None, False
+    names, labels, index, numbered = [], [], None, False
     for place in range(width):
         name, cells = parse_name(titles[place]), [row.cells[place] for row in body]
+        if name.role == "note" and width > 1:
+            cells = [
+                notes[row.line].pop(0) if notes.get(row.line) else row.cells[place] for row in body
+            ]
+            labels.append(cells)
+            # Names that are numbers order the rows, unless a proper index does.
+            is_name = re.search("name|label", name.text, re.IGNORECASE)
+            if is_name and index is None and all(map(str.isdecimal, cells)):
+                index = np.array(cells, float)
+            continue
         values = [number(cell) for cell in cells]
         blank_corner = header and place == 0 and not name.text and _counts(cells)
         if (name.role in ("index", "time") or blank_corner) and width > 1:
             if name.role != "time" and None not in values:
                 index = np.array(values).real
+            labels.append(cells)
             continue
         if name.role in _LABEL_ROLES and not any(map(is_number, cells)):
             # With no header, an empty column among the numbers may be a dead sensor's.
             padding = name.role is None and (header or not columns)
             if _are_labels(cells) if any(cells) else padding:
+                labels.append(cells)
                 continue
         if None in values:
             at = values.index(None)
@@ -252,7 +268,7 @@ def _to_columns(header: list[str] | None, body: list[Row]) -> Table:
         columns.append(np.array(values))
     if not columns:
         raise Refusal("it holds no table of numbers")
-    return Table(names, columns, lines, numbered and len(columns) > 1, index)
+    return Table(names, columns, lines, numbered and len(columns) > 1, index, tuple(labels))
 
 
 def _are_labels(cells: list[str]) -> bool:

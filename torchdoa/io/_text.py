@@ -18,9 +18,9 @@ _MARKS = (
 _TYPOGRAPHY = str.maketrans(
     "\u2212\u2013\u00a0\u202f\u201c\u201d", '--  ""', "\ufeff\u200b\u200e\u200f\x1a"
 )
-_COMMENT = re.compile(r"\s*\"?(#(?!N/A|[A-Z/0]+[!?]|\d+\s*[,;\t])|%|//)+")
+COMMENT = re.compile(r"\s*\"?(#(?!N/A|[A-Z/0]+[!?]|\d+\s*[,;\t])|%|//)+")
 _TRAILING_COMMENT = re.compile(r"(?<=[\d.ij)])\s+(#(?!N/A|\d)|%\s|//).*")
-_DELIMITERS = ("\t", ";", "|", ",")
+DELIMITERS = ("\t", ";", "|", ",")
 SPACES = " "
 _MISSING = {"", "na", "n/a", "#n/a", "null", "none", "-", "--"}
 _MAX_LINES = 10_000_000
@@ -103,19 +103,24 @@ def split(line: str, delimiter: str) -> list[str]:
     return [cell.strip() for cell in cells]
 
 
-def split_rows(text: str) -> tuple[list[Row], list[Row], str]:
-    """Return the rows that hold something, the comments as one cell each, and the delimiter."""
+def split_lines(text: str) -> list[str]:
     text = text.replace("\r\n", "\n").replace("\r", "\n")
     if text.count("\n") > _MAX_LINES:
         raise Refusal(f"it is past the limit of {_MAX_LINES:,} lines; save it as .npy")
+    return text.split("\n")
+
+
+def split_rows(text: list[str], delimiter: str | None) -> tuple[list[Row], list[Row], str]:
+    """Return the rows that hold something, the comments as one cell each, and the delimiter."""
     lines, comments = [], []
-    for index, line in enumerate(text.split("\n"), start=1):
-        if comment := _COMMENT.match(line):
+    for index, line in enumerate(text, start=1):
+        if comment := COMMENT.match(line):
             comments.append(Row(index, [line[comment.end() :].strip()]))
         elif line.strip(' \t,;|"') and not line.lower().startswith("sep="):
             has_comment = "#" in line or "%" in line or "//" in line
             lines.append((index, _TRAILING_COMMENT.sub("", line) if has_comment else line))
-    delimiter = _delimiter([line[:_SAMPLE_CHARACTERS] for _, line in lines[-_SAMPLE_LINES:]])
+    sample = [line[:_SAMPLE_CHARACTERS] for _, line in lines[-_SAMPLE_LINES:]]
+    delimiter = delimiter or _delimiter(sample)
     return [Row(index, split(line, delimiter)) for index, line in lines], comments, delimiter
 
 
@@ -128,7 +133,7 @@ def _delimiter(lines: list[str]) -> str:
         return numeric / max(sum(map(len, cells)), 1)
 
     numeric = [line for line in lines if re.search(r"\d", line)]
-    used = [mark for mark in _DELIMITERS if 2 * sum(mark in x for x in numeric) >= len(numeric)]
+    used = [mark for mark in DELIMITERS if 2 * sum(mark in x for x in numeric) >= len(numeric)]
     best = max(used, key=share, default=SPACES)
     # Splitting a label such as "Mic 1" also gives a number, so the share alone does not decide.
     return SPACES if share(SPACES) > share(best) and _crowds(numeric, best) else best
