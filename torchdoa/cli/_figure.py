@@ -6,12 +6,14 @@ from pathlib import Path
 from typing import Any
 
 import numpy as np
+from matplotlib.ticker import MaxNLocator
 
 from torchdoa import plots
 from torchdoa.cli._results import Record
 from torchdoa.estimates import Estimate
 
 _MOST_BLOCKS = 20_000
+_BEARING = "Bearing (degrees from north)"
 
 
 class Track:
@@ -34,6 +36,8 @@ class Track:
         times = [record[clock] for record in self.records]
         ax = plots.bearing_time(self._table("angles"), times, powers=self._table("powers"))
         ax.set_xlabel(labels[clock])
+        if "compass" in self.records[0]:
+            ax.set_ylabel(_BEARING)
         _save(ax, path)
 
     def _table(self, name: str) -> np.ndarray:
@@ -42,7 +46,9 @@ class Track:
         return table.reshape(len(table), len(self.records)).T
 
 
-def save_spectrum(estimate: Estimate, path: Path, *, polar: bool, votes: bool) -> None:
+def save_spectrum(
+    estimate: Estimate, path: Path, *, polar: bool, votes: bool, heading: float | None
+) -> None:
     if estimate.elevations is not None:
         ax = plots.sky_map(estimate)
     else:
@@ -50,7 +56,26 @@ def save_spectrum(estimate: Estimate, path: Path, *, polar: bool, votes: bool) -
     for labelled in ax.figure.axes:
         if votes and labelled.get_ylabel():
             labelled.set_ylabel("Votes (dB)")
+    if heading is not None:
+        _label_bearings(ax, heading)
     _save(ax, path)
+
+
+def _label_bearings(ax: Any, heading: float) -> None:
+    """Turn an axis of azimuths into one of bearings: north is up, or bearings rise to the right."""
+    is_polar = ax.name == "polar"
+    per_unit = 180 / math.pi if is_polar else 1
+    low, high = (round(limit * per_unit, 6) for limit in ax.get_xlim())
+    ticks = heading - MaxNLocator(8, steps=[1, 1.5, 3, 4.5, 6, 10]).tick_values(
+        heading - high, heading - low
+    )
+    ticks = ticks[(low <= ticks) & (ticks <= high) & (ticks < low + 360)]
+    ax.set_xticks(ticks / per_unit, [f"{(heading - tick).round(6) % 360:g}°" for tick in ticks])
+    if is_polar:
+        ax.set_theta_offset(math.radians(90 - heading))
+        ax.set_xlabel(ax.get_xlabel().replace("Azimuth", "Bearing"))
+    else:
+        ax.set(xlim=(high, low), xlabel=_BEARING)
 
 
 def _save(ax: Any, path: Path) -> None:

@@ -1,26 +1,30 @@
 """From the flags to an estimator."""
 
+import importlib
 import inspect
 import os
 import re
+import sys
 import warnings
 from typing import Any
 
+import numpy as np
 import torch
 
 import torchdoa
-from torchdoa import io
-from torchdoa.arrays import Array, MeasuredArray
-from torchdoa.checks import MAX_GRID_POINTS, one_of
-from torchdoa.cli._options import SOLVERS, Options, flag
+from torchdoa.arrays import Array
+from torchdoa.checks import one_of
+from torchdoa.cli._geometry import LIGHT_SPEED, Geometry, find_geometry, narrowband_array, require
+from torchdoa.cli._inputs import flag
+from torchdoa.cli._options import SOLVERS, Options
 from torchdoa.cli._source import Source
-from torchdoa.cli._specs import is_layout, parse_array, parse_band, parse_grid
+from torchdoa.cli._specs import parse_band, parse_grid, parse_speed
 from torchdoa.dictionaries import CovarianceDictionary, SteeringDictionary
 from torchdoa.estimates import Estimator
-from torchdoa.io import position_unit
+from torchdoa.io import Recording
 from torchdoa.wideband import Wideband
 
-_LIGHT_SPEED = 299_792_458.0
+_EAST = 90.0
 _DICTIONARIES = {"steering": SteeringDictionary, "covariance": CovarianceDictionary}
 # The options that become keyword arguments of a solver.
 _SETTINGS = {
@@ -33,40 +37,80 @@ _SETTINGS = {
 
 def prepare(options: Options) -> tuple[Estimator | Wideband, Source]:
     """Return the estimator and its input, each of which tells something about the other."""
-    array = _array(options)
+    _import_modules(options.import_ or [])
     if is_saved(options):
-        solver = _saved(options, array)
-        return solver, Source(options, solver.dictionary.sensors)
-    if array is None:
-        raise ValueError("give --array, such as ula:8 or a file of positions, or --calibration")
-    kind, dictionary = _method(options, array.sensors)
+        is_given = options.given("array", "calibration")
+        solver = _saved(options, find_geometry(options) if is_given else None)
+        return solver, _source(options, solver.dictionary.sensors)
+    geometry = require(find_geometry(options, is_wideband=options.band is not None))
+    kind, dictionary = _method(options, geometry.array.sensors)
     settings = _settings(options, kind)
+    source = _source(options, geometry.array.sensors, geometry.recording)
     search: dict[str, Any] = {
-        "grid": None if options.grid is None else parse_grid(options.grid),
+        "grid": _grid(options, source),
         "elevations": "auto" if options.elevation else None,
     }
-    source = Source(options, array.sensors)
-    unit = _unit(options)
     if options.band is not None:
-        if unit == "wavelengths" and not is_layout(options.array or ""):
-            raise ValueError(f"--band needs positions in metres, but {options.array} has {unit}")
-        return _wideband(options, source, array, solver=kind, settings=settings, **search), source
-    if unit == "metres" and not source.frequency:
-        raise ValueError(f"{options.array} gives lengths, not wavelengths: give --frequency")
-    if unit != "wavelengths":
-        array = _in_wavelengths(array, options.speed, source.frequency)
-    elif unused := options.given("frequency", "speed"):
-        warnings.warn(
-            f"{unused[0]} has no effect, as this array is given in wavelengths: "
-            "for metres, give --array a file of positions",
-            stacklevel=2,
-        )
-    if not array.aperture < MAX_GRID_POINTS:
-        raise ValueError(
-            f"the array is {array.aperture:.3g} wavelengths across, past the limit of "
-            f"{MAX_GRID_POINTS:,}: check its units and --frequency"
-        )
+        if geometry.unit == "wavelengths":
+            raise ValueError(
+                f"--band needs positions in metres, but {options.array} has wavelengths"
+            )
+        return _wideband(
+            options, source, geometry.array, solver=kind, settings=settings, **search
+        ), source
+    array = narrowband_array(geometry, options, source.frequency)
     return kind(dictionary(array, **search), **settings), source
+
+
+def heading(options: Options, source: Source) -> float | None:
+    """Return the bearing of the array's x axis, if bearings are wanted."""
+    if not options.compass or options.heading is not None:
+        return options.heading
+    if not options.covariance and source.recording.heading is not None:
+        return source.recording.heading
+    if not options.given("array", "calibration") and not is_saved(options):
+        raise ValueError(
+            f"{options.files[0]} does not say that its array is level and faces one way: "
+            "give --heading, the bearing of its x axis"
+        )
+    return _EAST
+
+
+def _import_modules(names: list[str]) -> None:
+    if names and os.getcwd() not in sys.path:
+        sys.path.insert(0, os.getcwd())
+    for name in names:
+        module = re.sub(r"[/\\]", ".", os.path.normpath(name).removesuffix(".py"))
+        if not all(map(str.isidentifier, module.split("."))):
+            raise ValueError(
+                f"--import {name} must name a module, as Python's import statement does"
+            )
+        try:
+            importlib.import_module(module)
+        except Exception as error:
+            raise ValueError(f"--import {name} failed: {type(error).__name__}: {error}") from None
+
+
+def _source(options: Options, sensors: int, recording: Recording | None = None) -> Source:
+    return Source(
+        options,
+        sensors,
+        recording,
+        gains=options.gains,
+        block=options.block,
+        is_wideband=options.band is not None,
+    )
+
+
+def _grid(options: Options, source: Source) -> np.ndarray | None:
+    facing = heading(options, source)
+    if options.grid is None:
+        return None
+    grid = parse_grid(options.grid)
+    if facing is None:
+        return grid
+    azimuths = facing - grid[::-1]
+    return azimuths - 360 * round(azimuths.mean() / 360)
 
 
 def is_saved(options: Options) -> bool:
@@ -76,35 +120,6 @@ def is_saved(options: Options) -> bool:
 def _solver_class(name: str | None) -> type[Estimator] | None:
     plain = re.sub("[-_ ]", "", name or "").lower()
     return next((getattr(torchdoa, known) for known in SOLVERS if known.lower() == plain), None)
-
-
-def _array(options: Options) -> Array | None:
-    if options.calibration is not None:
-        return MeasuredArray(*io.read_calibration(options.calibration))
-    if options.array is None:
-        return None
-    return parse_array(options.array, needs_length=options.band is not None)
-
-
-def _unit(options: Options) -> str | None:
-    """Return what the array's lengths are in, where that is known without --frequency."""
-    if options.array is None or is_layout(options.array):
-        return "wavelengths"
-    return position_unit(options.array)
-
-
-def _in_wavelengths(array: Array, speed: float | None, frequency: float | None) -> Array:
-    if frequency:
-        return Array(array.positions, (speed or _LIGHT_SPEED) / frequency)
-    if speed:
-        raise ValueError("--speed gives no wavelength by itself: add --frequency, or --band")
-    if 0 < array.aperture < 0.2:
-        warnings.warn(
-            f"the array is only {array.aperture:.2g} wavelengths across: "
-            "if its positions are in metres, give --frequency",
-            stacklevel=2,
-        )
-    return array
 
 
 def _settings(options: Options, kind: type[Estimator]) -> dict[str, Any]:
@@ -145,7 +160,7 @@ def _wideband(options: Options, source: Source, array: Array, **arguments: Any) 
     centre = 0.0 if source.is_real else source.frequency or 0.0
     if not (options.speed or centre):
         raise ValueError("--band needs --speed, such as 343 for sound, or --frequency for radio")
-    speed = options.speed or _LIGHT_SPEED
+    speed = parse_speed(options.speed)[0] if options.speed else LIGHT_SPEED
     return Wideband(
         array,
         source.sample_rate,
@@ -157,7 +172,7 @@ def _wideband(options: Options, source: Source, array: Array, **arguments: Any) 
     )
 
 
-def _saved(options: Options, array: Array | None) -> Estimator:
+def _saved(options: Options, geometry: Geometry | None) -> Estimator:
     if not options.solver or not os.path.exists(options.solver):
         raise ValueError(f"--solver {options.solver} is no file, and none of {', '.join(SOLVERS)}")
     if fixed := options.given(*_SETTINGS, "dictionary", "grid", "band"):
@@ -166,17 +181,18 @@ def _saved(options: Options, array: Array | None) -> Estimator:
     dictionary = solver.dictionary
     if options.elevation and dictionary.points.elevations is None:
         raise ValueError("the saved solver searches the azimuth alone: leave out --elevation")
-    if array is None:
+    if geometry is None:
         if unused := options.given("frequency", "speed"):
             warnings.warn(f"{unused[0]} has no effect on a saved solver's array", stacklevel=2)
         return solver
+    array = geometry.array
     if array.sensors != dictionary.sensors:
         raise ValueError(
             f"the saved solver is for {dictionary.sensors} sensors, but the array has "
             f"{array.sensors}: use a solver that was built for this array"
         )
-    if options.frequency and _unit(options) != "wavelengths":
-        array = _in_wavelengths(array, options.speed, options.frequency)
+    if options.frequency and geometry.unit != "wavelengths":
+        array = narrowband_array(geometry, options, options.frequency)
     own = getattr(dictionary, "array", None)
     if own is None or not torch.allclose(own.coordinates, array.coordinates, atol=1e-3):
         warnings.warn("the saved solver uses its own array, not the one given", stacklevel=2)

@@ -28,8 +28,13 @@ _PER_SOURCE = {
 _PER_SAMPLE = ("count", "noise_power", "iterations", "converged")
 
 
-def records(estimate: Estimate, labels: Iterable[Record]) -> Iterator[Record]:
-    """Yield a record for each sample of a flat batch, after the label that says where it is."""
+def records(
+    estimate: Estimate, labels: Iterable[Record], heading: float | None
+) -> Iterator[Record]:
+    """Yield a record for each sample of a flat batch, after the label that says where it is.
+
+    With a ``heading``, the bearing of the x axis, the angles are clockwise from north.
+    """
     fields = {name: getattr(estimate, name) for name in (*_PER_SOURCE, *_PER_SAMPLE)}
     lists = {name: values.tolist() for name, values in fields.items() if values is not None}
     for sample, (count, label) in enumerate(zip(lists["count"], labels, strict=False)):
@@ -39,7 +44,15 @@ def records(estimate: Estimate, labels: Iterable[Record]) -> Iterator[Record]:
             record[name] = (
                 list(map(_finite, value[:count])) if name in _PER_SOURCE else _finite(value)
             )
-        yield record
+        yield record if heading is None else _with_bearings(record, heading)
+
+
+def _with_bearings(record: Record, heading: float) -> Record:
+    # Rounding can make the first remainder 360.
+    turned = record | {"angles": [(heading - angle) % 360 % 360 for angle in record["angles"]]}
+    order = sorted(range(record["count"]), key=turned["angles"].__getitem__)
+    lists = {name: [turned[name][at] for at in order] for name in _PER_SOURCE if name in record}
+    return turned | lists | {"compass": True}
 
 
 def _finite(value: float) -> float | None:
@@ -76,6 +89,7 @@ def print_table(record: Record) -> None:
     shown = {name: details for name, details in _PER_SOURCE.items() if name in record}
     table = Table(box=box.SIMPLE_HEAD, show_edge=False)
     for heading in ("Source", *(heading for _, heading, _ in shown.values())):
+        heading = heading.replace("Azimuth", "Bearing") if "compass" in record else heading
         table.add_column(heading, justify="right")
     for source in range(record["count"]):
         values = ((record[name][source], style) for name, (_, _, style) in shown.items())

@@ -5,10 +5,11 @@ import sys
 import warnings
 from collections.abc import Callable, Iterator
 from contextlib import ExitStack
+from datetime import timedelta
 
 import torch
 
-from torchdoa.cli._model import is_saved, prepare
+from torchdoa.cli._model import heading, is_saved, prepare
 from torchdoa.cli._options import Options
 from torchdoa.cli._results import Record, Writer, csv_writer, json_writer, print_table, records
 from torchdoa.cli._source import Source, Span
@@ -30,6 +31,7 @@ def run(options: Options) -> None:
         )
         estimator, source = prepare(options)
         is_series = options.block is not None or math.prod(source.batch_shape) > 1
+        facing = heading(options, source)
         writers = _terminal(options, is_series)
         if output:
             if is_series and output.suffix.lower() == ".json":
@@ -48,13 +50,15 @@ def run(options: Options) -> None:
             source.report = _progress_bar(stack, source.snapshots)
         for estimate, labels in _estimates(estimator, source, options.sources):
             _warn_of_shortfalls(estimate, options, is_series)
-            for record in records(estimate, labels):
+            for record in records(estimate, labels, facing):
                 for write in writers:
                     write(record)
         if plot and is_series:
             track.save(plot)
         elif plot:
-            save_spectrum(estimate, plot, polar=options.polar, votes=options.band is not None)
+            save_spectrum(
+                estimate, plot, polar=options.polar, votes=source.is_wideband, heading=facing
+            )
 
 
 def _terminal(options: Options, is_series: bool) -> list[Writer]:
@@ -86,8 +90,14 @@ def _estimates(
         if not isinstance(estimator, Wideband):
             for data in source.narrowband(span, most):
                 yield estimator(data, sources), labels
-        elif span.start and span.length < estimator.frame:
-            message = f"the last {span.length} samples are less than a frame, and were left out"
+        elif span.length < estimator.frame <= min(source.block or 0, source.snapshots):
+            is_last = span.start + span.length == source.snapshots
+            which = (
+                f"the last {span.length} samples"
+                if is_last
+                else f"{span.length} samples before a gap"
+            )
+            message = f"{which} are less than a frame, and were left out"
             warnings.warn(message, stacklevel=2)
         else:
             yield estimator.locate(source.pieces(span, estimator.segment), sources), labels
@@ -96,10 +106,13 @@ def _estimates(
 def _labels(source: Source, span: Span) -> Iterator[Record]:
     for start in range(span.start, span.start + span.blocks * span.length, span.length):
         label: Record = {}
-        if source.options.block is not None:
+        if source.block is not None:
             label = {"start": start, "snapshots": span.length}
             if source.sample_rate:
-                label["time"] = start / source.sample_rate
+                label["time"] = source.seconds(start)
+            if first := source.recording.start_time:
+                moment = first + timedelta(seconds=label["time"])
+                label["utc"] = moment.strftime("%Y-%m-%dT%H:%M:%S.%fZ")
         for index in range(math.prod(source.batch_shape)):
             yield {**label, "index": index} if source.batch_shape else label
 

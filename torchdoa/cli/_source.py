@@ -2,7 +2,11 @@
 
 import math
 import warnings
+from bisect import bisect_right
 from collections.abc import Callable, Iterator
+from functools import cached_property
+from itertools import accumulate, pairwise
+from pathlib import Path
 from typing import NamedTuple
 
 import numpy as np
@@ -10,8 +14,8 @@ import torch
 from torch import Tensor
 
 from torchdoa import io
-from torchdoa.cli._options import Options
-from torchdoa.cli._specs import parse_channels
+from torchdoa.cli._inputs import Inputs
+from torchdoa.cli._specs import parse_block, parse_channels
 from torchdoa.dictionaries import Covariance
 
 _PIECE_VALUES = 2**20
@@ -25,13 +29,36 @@ class Span(NamedTuple):
     length: int
 
 
+def open_recording(inputs: Inputs, sensors: int | None) -> io.Recording:
+    return io.read(
+        inputs.files,
+        sensors=sensors,
+        variable=inputs.variable,
+        sensor_axis=inputs.sensor_axis,
+        format=inputs.format,
+        channels=None if inputs.channels is None else parse_channels(inputs.channels),
+        iq=inputs.iq,
+    )
+
+
 class Source:
     """A recording, or covariances that stand for one. Samples come out in double precision."""
 
-    def __init__(self, options: Options, sensors: int) -> None:
-        self.options, self.sensors = options, sensors
+    def __init__(
+        self,
+        options: Inputs,
+        sensors: int,
+        recording: io.Recording | None = None,
+        *,
+        gains: Path | None = None,
+        block: str | None = None,
+        is_wideband: bool = False,
+    ) -> None:
+        self.options, self.sensors, self.is_wideband = options, sensors, is_wideband
         channels = None if options.channels is None else parse_channels(options.channels)
-        self.gains = _gains(options, sensors)
+        # The file's number for each sensor.
+        self.channels = channels or list(range(sensors))
+        self.gains = None if gains is None else _gains(gains, sensors)
         self.sample_rate, self.frequency = options.sample_rate, options.frequency
         if options.covariance:
             self.matrices = io.read_covariance(
@@ -49,31 +76,24 @@ class Source:
             self.batch_shape, self.snapshots = self.matrices.shape[:-2], 1
             self.is_real = not np.iscomplexobj(self.matrices)
         else:
-            self.recording = io.read(
-                options.files,
-                sensors=sensors,
-                variable=options.variable,
-                sensor_axis=options.sensor_axis,
-                format=options.format,
-                channels=channels,
-                iq=options.iq,
-            )
+            self.recording = recording or open_recording(options, sensors)
             self.batch_shape, self.snapshots = self.recording.batch_shape, self.recording.snapshots
             self.is_real = not np.iscomplexobj(self.recording.read(0, 1))
             self.sample_rate = self.sample_rate or self.recording.sample_rate
             self.frequency = self.frequency or self.recording.frequency
+        self.block = None if block is None else parse_block(block, self.sample_rate)
         self._piece = max(_PIECE_VALUES // (sensors * math.prod(self.batch_shape)), sensors, 256)
-        self.is_long = self.snapshots > min(self._piece, options.block or self._piece)
+        self.is_long = self.snapshots > min(self._piece, self.block or self._piece)
         self.report: Callable[[int], None] = lambda snapshots_read: None
-        if self.is_real and options.band is None:
+        if self.is_real and not is_wideband:
             warnings.warn(
                 "the data is real-valued, so each source also appears at its mirror image: "
                 "record complex (IQ) samples, or give --band for sound",
                 stacklevel=2,
             )
-        if self.is_real and options.band and self.gains is not None and self.gains.is_complex():
+        if self.is_real and is_wideband and self.gains is not None and self.gains.is_complex():
             raise ValueError(
-                f"{options.gains} holds phases, but the phase of a gain differs across a band of "
+                f"{gains} holds phases, but the phase of a gain differs across a band of "
                 "real samples: give real gains"
             )
         if self.is_real and options.conjugate:
@@ -81,13 +101,27 @@ class Source:
 
     def spans(self, most_blocks: int) -> Iterator[Span]:
         """Cover the recording with blocks. What is left at the end is a shorter one."""
-        length = min(self.options.block or self.snapshots, self.snapshots)
-        whole, rest = divmod(self.snapshots, length)
-        together = max(1, min(self._piece // length, most_blocks))
-        for first in range(0, whole, together):
-            yield Span(first * length, min(together, whole - first), length)
-        if rest:
-            yield Span(whole * length, 1, rest)
+        # A transform across a gap would take the jump, which all channels share, for a wave.
+        gaps = self.recording.gaps if self.is_wideband and self.block else ()
+        for start, stop in pairwise([0, *(snapshot for snapshot, _ in gaps), self.snapshots]):
+            length = min(self.block or stop - start, stop - start)
+            whole, rest = divmod(stop - start, length)
+            together = max(1, min(self._piece // length, most_blocks))
+            for first in range(0, whole, together):
+                yield Span(start + first * length, min(together, whole - first), length)
+            if rest:
+                yield Span(stop - rest, 1, rest)
+
+    def seconds(self, snapshot: int) -> float:
+        """Return the time since the first snapshot, the gaps included."""
+        firsts, lost = self._lost
+        return (snapshot + lost[bisect_right(firsts, snapshot)]) / (self.sample_rate or math.nan)
+
+    @cached_property
+    def _lost(self) -> tuple[list[int], list[int]]:
+        """The snapshot after each gap, and the samples lost up to each."""
+        gaps = self.recording.gaps
+        return [first for first, _ in gaps], [0, *accumulate(lost for _, lost in gaps)]
 
     def pieces(self, span: Span, multiple: int = 1) -> Iterator[Tensor]:
         """Yield ``(blocks x batch, M, snapshots)``, a long block in parts of a ``multiple``."""
@@ -129,18 +163,15 @@ class Source:
         return tensor.conj_physical() if self.options.conjugate and not self.is_real else tensor
 
 
-def _gains(options: Options, sensors: int) -> Tensor | None:
-    if options.gains is None:
-        return None
-    gains = io.read_gains(options.gains)
+def _gains(path: Path, sensors: int) -> Tensor:
+    gains = io.read_gains(path)
     if len(gains) != sensors:
         raise ValueError(
-            f"{options.gains} has {len(gains)} gains, but the array has {sensors} sensors: "
-            "give one for each"
+            f"{path} has {len(gains)} gains, but the array has {sensors} sensors: give one for each"
         )
     if not gains.all():
         raise ValueError(
-            f"{options.gains} gives sensor {abs(gains).argmin()} a gain of 0: "
+            f"{path} gives sensor {abs(gains).argmin()} a gain of 0: "
             "leave it out of the array and the gains, and use --channels"
         )
     return torch.from_numpy(gains if gains.imag.any() else gains.real.copy())[:, None]

@@ -1,4 +1,4 @@
-"""The small languages of --array, --grid, --band and --channels."""
+"""The small languages of the flags' values."""
 
 import math
 import os
@@ -23,13 +23,15 @@ def is_layout(spec: str) -> bool:
     return spec.partition(":")[0].lower() in _LAYOUTS and not os.path.isfile(spec)
 
 
-def parse_array(spec: str, *, needs_length: bool = False) -> Array:
+def parse_array(
+    spec: str, *, needs_length: bool = False, recording: io.Recording | None = None
+) -> Array:
     """Return a named layout, or the positions in a file with a wavelength of 1."""
     if not is_layout(spec):
         if not os.path.exists(spec):
             forms = ", ".join(f"{name}:{form}" for name, (_, form) in _LAYOUTS.items())
             raise ValueError(f"--array {spec} is no file: give a file of positions, or {forms}")
-        return Array(io.read_positions(spec))
+        return Array(io.read_positions(spec, recording=recording))
     name, _, rest = spec.lower().partition(":")
     fields = re.split("[:x]", rest)
     layout, form = _LAYOUTS[name]
@@ -61,6 +63,31 @@ def parse_grid(text: str) -> np.ndarray:
 
 def parse_band(text: str) -> list[float]:
     return _numbers(text, "--band", "LO:HI", "1000:3700")
+
+
+def parse_speed(text: str) -> list[float]:
+    """Return one speed, or the least and the most of a search."""
+    form, example = ("LO:HI", "250:700") if ":" in text else ("M/S", "343")
+    speeds = _numbers(text, "--speed", form, example)
+    if speeds[0] <= 0 or (len(speeds) == 2 and speeds[0] >= speeds[1]):
+        raise ValueError(f"--speed {text} must be positive, and rise if it is a range")
+    return speeds
+
+
+def parse_block(text: str, sample_rate: float | None) -> int:
+    """Return the snapshots in a block of ``N``, or of a time such as ``0.5s``."""
+    if not text.endswith("s"):
+        if not re.fullmatch(r"\+?[\d_]{1,30}", text) or not int(text):
+            raise ValueError(
+                f"--block {text} must be a positive whole number, or seconds as in 10s"
+            )
+        return int(text)
+    (seconds,) = _numbers(text[:-1], "--block", "SECONDS", "10s")
+    if sample_rate is None:
+        raise ValueError(f"--block {text} needs the sample rate: give --sample-rate")
+    if not 0.5 < seconds * sample_rate < math.inf:
+        raise ValueError(f"--block {text} must hold a snapshot, at {sample_rate:g} a second")
+    return round(seconds * sample_rate)
 
 
 def parse_channels(text: str) -> list[int]:
