@@ -7,6 +7,9 @@ defaults:
 
 seed: 0
 
+# Modules to import first, because a saved solver needs their classes.
+imports: []
+
 hydra:
   job:
     name: evaluate

@@ -2,6 +2,8 @@ defaults:
   - _self_
   - array: ula
   - data: doa
+  - optimizer: adam
+  - scheduler: cosine
   - solver: fista
   - loss: spectrum
   - trainer: default
@@ -9,6 +11,9 @@ defaults:
   - experiment: null
 
 seed: 0
+
+# Modules to import first, because a saved solver needs their classes.
+imports: []
 
 # The scenes themselves come from the data group.
 data:
@@ -18,7 +23,8 @@ data:
   test_size: 4096
   workers: 0
 
-# What all solvers have. The solver group adds the rest.
+# What all solvers have. The solver group adds the rest: one of our classes as `kind`, or any
+# module as `_target_`, which gets those of these keys that it takes.
 solver:
   learnable: true
   iterations: 16
@@ -30,9 +36,21 @@ solver:
 # true learns the array's gains and phases. Or a list of gains, phases, offsets and coupling.
 calibrate: false
 
+# A saved solver whose weights the training starts from.
+initial_weights: null
+
+# The weights of the terms that the loss group leaves out.
+loss:
+  cross_entropy: 0
+  count: 0
+  rmspe: 0
+  residual: 0
+
+# What all optimisers have. The optimizer group adds the class and its arguments.
 optimizer:
   learning_rate: 0.03
   array_learning_rate: 0.01
+  weight_learning_rate: null # for matrices and convolutions; null is learning_rate
   probes: 0 # pairs of finite differences in each step; 0 backpropagates
 
 # The validation metric that picks the best checkpoint, which becomes solver.pt.

@@ -12,6 +12,9 @@ snr_db: [0, 20]
 correlation: 0
 power_db: 0
 fixed_signals: false
+fluctuating: false # true gives Gaussian sources, whose power differs from scene to scene
+elevation: null # a range of degrees above the plane
+distance: null # a range, for near sources
 
 # Standard deviations of the actual array's errors: a share, degrees and wavelengths.
 gain_error: 0
@@ -19,6 +22,9 @@ phase_error: 0
 position_error: 0
 coupling: 0
 error_seed: ${seed}
+
+# Arguments of torchdoa.simulation.Faults, drawn anew for each scene: +data.faults.phase=10.
+faults: {}
 
 grid: null # [first, last, step]
 tolerance: 2

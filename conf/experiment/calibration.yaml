@@ -5,6 +5,7 @@ defaults:
   - override /loss: array_fit
 
 data:
+  fluctuating: true
   gain_error: 0.1
   phase_error: 15
   known_count: true

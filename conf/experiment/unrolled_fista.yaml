@@ -4,6 +4,7 @@ defaults:
   - override /solver: fista
 
 data:
+  fluctuating: true
   grid: [-90, 90, 1]
 
 trainer:

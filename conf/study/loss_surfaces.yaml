@@ -1,4 +1,4 @@
-_target_: torchdoa.training.studies.LossSurfaces
+_target_: torchdoa.evaluation.studies.LossSurfaces
 array: ${array}
 angles: ??? # of unit sources, with no noise
 grid: null # [first, last, step]

@@ -1,10 +1,11 @@
 # A study is any object whose run(folder) writes results.csv and returns that table.
-_target_: torchdoa.training.MonteCarlo
+_target_: torchdoa.evaluation.MonteCarlo
 scenes: ${data}
 seed: ${seed}
 
 # One solver, a list, or a mapping from names. Each is a class name, estimate, the path of a saved
-# solver, or {kind: class name, argument: value, ...}, where a list as lam is searched.
+# solver, or {kind: class name, argument: value, ...}, where a list as lam is searched. Any other
+# module has _target_: its import path in place of kind.
 solvers: estimate
 
 # Any key of the data group, or null for one point.

@@ -1,4 +1,4 @@
-_target_: torchdoa.training.studies.Paths
+_target_: torchdoa.evaluation.studies.Paths
 array: ${array}
 angles: ??? # of unit sources, with no noise
 grid: null # [first, last, step]

@@ -1,4 +1,4 @@
-_target_: torchdoa.training.studies.Spectra
+_target_: torchdoa.evaluation.studies.Spectra
 scenes: ${data}
 seed: ${seed}
 solvers: estimate # as in monte_carlo.yaml

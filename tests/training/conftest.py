@@ -24,8 +24,8 @@ QUIET = ["hydra/job_logging=none", "hydra/hydra_logging=none"]
 
 def arguments(folder, overrides):
     place = "sweep" if "-m" in overrides else "run"
-    flags = [word for word in overrides if word == "-m"]
-    rest = [word for word in overrides if word != "-m"]
+    flags = [word for word in overrides if word.startswith("-")]
+    rest = [word for word in overrides if word not in flags]
     given = {word.partition("=")[0] for word in rest}
     tiny = [word for word in TINY if word.partition("=")[0] not in given]
     return [*flags, *QUIET, *tiny, *rest, f"hydra.{place}.dir={folder}"]

@@ -15,8 +15,8 @@ from torch.utils._python_dispatch import TorchDispatchMode
 from torch.utils._pytree import tree_leaves, tree_map_only
 
 import torchdoa as td
+from torchdoa.evaluation._scenes import Batch
 from torchdoa.training import ChannelScenes, Loss, SourceScenes
-from torchdoa.training._scenes import Batch
 
 aten, META = torch.ops.aten, torch.device("meta")
 SOLVERS = [name for name in td.ROOMS["solvers"] if name != "estimate"]

@@ -77,7 +77,7 @@ def test_a_checkpoint_within_an_epoch_resumes_with_the_next_batch(
 ):
     start = crashed(3, tmp_path / "first", "+trainer.val_check_interval=2")
     train(tmp_path / "run", f"resume={start}/checkpoints/best.ckpt", f"data.workers={workers}")
-    assert first_step(tmp_path / "run") == 2
+    assert pd.read_csv(tmp_path / "run/logs/version_0/metrics.csv")["train/loss"].count() == 10
     assert torch.equal(weights(tmp_path / "run"), weights(finished))
 
 

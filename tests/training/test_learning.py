@@ -7,8 +7,8 @@ import torch
 from omegaconf import OmegaConf
 
 import torchdoa as td
+from torchdoa.evaluation._contenders import build
 from torchdoa.training import Loss, SceneDataModule, SolverModule, SourceScenes
-from torchdoa.training._contenders import build
 from torchdoa.training._probes import probed
 from torchdoa.training.commands import CONFIGS
 

@@ -10,7 +10,7 @@ import torch
 
 import torchdoa as td
 from torchdoa.cli import main
-from torchdoa.training._results import read_table
+from torchdoa.evaluation import read_table
 
 FIXTURES = Path(__file__).parents[1] / "fixtures"
 

@@ -2,6 +2,7 @@ import math
 from dataclasses import replace
 from types import SimpleNamespace
 
+import lightning
 import numpy as np
 import pytest
 import torch
@@ -9,8 +10,8 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 import torchdoa as td
+from torchdoa.evaluation._scenes import Batch
 from torchdoa.training import LabelledScenes, Loss, SceneDataModule, SourceScenes
-from torchdoa.training._scenes import Batch
 
 ARRAY = td.ULA(8)
 
@@ -41,9 +42,11 @@ def test_the_labels_explain_the_data_down_to_the_noise():
 def test_ranks_epochs_and_splits_share_no_scene():
     sizes = {"batch_size": 4, "batches": 3, "validation_size": 5, "test_size": 5}
     data = SceneDataModule(SourceScenes(array=ARRAY), **sizes)
+    loop = lightning.Trainer(barebones=True).fit_loop
     seen = [data.validation.data, data.test.data]
     for epoch, rank in np.ndindex(2, 2):
-        data.trainer = SimpleNamespace(current_epoch=epoch, global_rank=rank, world_size=2)
+        place = {"current_epoch": epoch, "global_rank": rank, "world_size": 2}
+        data.trainer = SimpleNamespace(fit_loop=loop, **place)
         seen += [batch.data for batch in data.train_dataloader()]
     assert len(torch.cat(seen)[:, 0, 0].real.unique()) == 10 + 4 * 3 * 4
 

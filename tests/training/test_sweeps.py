@@ -7,7 +7,7 @@ import pytest
 import torch
 
 import torchdoa as td
-from torchdoa.training._results import read_table
+from torchdoa.evaluation import read_table
 
 ROOT = Path(__file__).parents[2]
 SCRIPT = [ROOT / "train.py"]

@@ -3,7 +3,13 @@
 from torchdoa.metrics.bounds import deterministic_crb, oracle_crb, stochastic_crb
 from torchdoa.metrics.landscapes import lambda_interval, loss_surface, pair_landscape
 from torchdoa.metrics.matching import matched_errors
-from torchdoa.metrics.scores import outlier_rate, resolution_rate, rmse, support_recovery
+from torchdoa.metrics.scores import (
+    outlier_rate,
+    resolution_rate,
+    rmse,
+    success_rate,
+    support_recovery,
+)
 
 __all__ = [
     "deterministic_crb",
@@ -16,5 +22,6 @@ __all__ = [
     "resolution_rate",
     "rmse",
     "stochastic_crb",
+    "success_rate",
     "support_recovery",
 ]

@@ -9,7 +9,7 @@ from torch import Tensor, nn
 
 from torchdoa.arrays import unit_vectors
 from torchdoa.checks import Values, as_tensor
-from torchdoa.simulation import _batch_shape
+from torchdoa.simulation import batch_shape
 
 # Up to this many pairings are all tried in one matrix product, which beats a loop over the batch.
 _MOST_PAIRINGS = 720
@@ -37,7 +37,7 @@ def matched_errors(
             which have no sign.
     """
     found, truth = check_angles(estimated, "estimated"), check_angles(true, "true")
-    shape = _batch_shape(estimated=found.shape[:-1], true=truth.shape[:-1])
+    shape = batch_shape(estimated=found.shape[:-1], true=truth.shape[:-1])
     sides = [found[..., None], truth.to(found.device)[..., None]]
     if elevations is not None:
         if not isinstance(elevations, tuple | list) or len(elevations) != 2:

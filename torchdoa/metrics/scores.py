@@ -6,7 +6,7 @@ from torch import Tensor
 from torchdoa.checks import Values, as_real, as_tensor, number
 from torchdoa.dictionaries import root
 from torchdoa.metrics.matching import check_angles, difference, matched_errors
-from torchdoa.simulation import _batch_shape
+from torchdoa.simulation import batch_shape
 
 Elevations = tuple[Values, Values] | None
 
@@ -46,6 +46,30 @@ def resolution_rate(
     return (close | ~present).all(-1).to(errors.dtype).mean()
 
 
+def success_rate(
+    estimated: Values,
+    true: Values,
+    *,
+    tolerance: float,
+    circular: bool = False,
+    elevations: Elevations = None,
+) -> Tensor:
+    """Return the share of samples with the right count and every source within ``tolerance``.
+
+    Unlike ``resolution_rate``, this fails a sample with a false source, and so can also score
+    samples of noise alone. The other arguments are those of ``matched_errors``.
+    """
+    errors = matched_errors(estimated, true, circular=circular, elevations=elevations)
+    if not errors.shape[:-1].numel():
+        raise ValueError("the batch is empty: give at least one sample to score")
+    matched = (errors.abs() <= number(tolerance, "tolerance", zero=True)).sum(-1)
+    found, wanted = (
+        (~check_angles(angles, name).isnan()).sum(-1).to(errors.device)
+        for name, angles in [("estimated", estimated), ("true", true)]
+    )
+    return ((matched == wanted) & (found == wanted)).to(errors.dtype).mean()
+
+
 def outlier_rate(
     estimated: Values,
     true: Values,
@@ -80,7 +104,7 @@ def support_recovery(
             f"{tuple(points.shape)}: give one value for each grid point"
         )
     truth = check_angles(true, "true").to(points)
-    if 0 in _batch_shape(spectrum=support.shape[:-1], true=truth.shape[:-1]):
+    if 0 in batch_shape(spectrum=support.shape[:-1], true=truth.shape[:-1]):
         raise ValueError("the batch is empty: give at least one sample to score")
     nearest = difference(points, truth[..., None], circular).abs().argmin(-1, keepdim=True)
     hits = nearest == torch.arange(len(points), device=points.device)

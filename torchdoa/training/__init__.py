@@ -1,4 +1,4 @@
-"""Training of unrolled solvers, and Monte Carlo evaluation.
+"""Training of unrolled solvers and other networks. The scenes of ``evaluation`` are here too.
 
 Names load on first use, so that an evaluation does not wait for Lightning.
 """
@@ -7,22 +7,23 @@ from importlib import import_module
 from typing import TYPE_CHECKING, Any
 
 if TYPE_CHECKING:
-    from torchdoa.training._channels import ChannelScenes
+    from torchdoa.evaluation import (
+        ChannelScenes,
+        LabelledScenes,
+        MonteCarlo,
+        SourceScenes,
+        UnlabelledScenes,
+    )
     from torchdoa.training._data import SceneDataModule
-    from torchdoa.training._labelled import LabelledScenes
     from torchdoa.training._loss import Loss
     from torchdoa.training._module import SolverModule
-    from torchdoa.training._monte_carlo import MonteCarlo
-    from torchdoa.training._sources import SourceScenes
+    from torchdoa.training._optimisers import cosine_decay
 
 _HOMES = {
-    "ChannelScenes": "_channels",
-    "LabelledScenes": "_labelled",
-    "Loss": "_loss",
-    "MonteCarlo": "_monte_carlo",
-    "SceneDataModule": "_data",
-    "SolverModule": "_module",
-    "SourceScenes": "_sources",
+    "Loss": "training._loss",
+    "SceneDataModule": "training._data",
+    "SolverModule": "training._module",
+    "cosine_decay": "training._optimisers",
 }
 
 __all__ = [
@@ -33,10 +34,12 @@ __all__ = [
     "SceneDataModule",
     "SolverModule",
     "SourceScenes",
+    "UnlabelledScenes",
+    "cosine_decay",
 ]
 
 
 def __getattr__(name: str) -> Any:
-    if name not in _HOMES:
+    if name not in __all__:
         raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
-    return getattr(import_module(f"{__name__}.{_HOMES[name]}"), name)
+    return getattr(import_module(f"torchdoa.{_HOMES.get(name, 'evaluation')}"), name)

@@ -6,6 +6,8 @@ import time
 from pathlib import Path
 from typing import Any
 
+import numpy as np
+import torch
 from lightning import Callback, LightningModule, Trainer
 from lightning.pytorch.callbacks import ModelCheckpoint
 from lightning.pytorch.plugins.io import TorchCheckpointIO
@@ -49,6 +51,19 @@ class _Best(ModelCheckpoint):
 
 # Checkpoints file a callback's state under the name of its class, so that name has to stay.
 BestCheckpoint = _Best
+
+
+class SeedEachStep(Callback):
+    """Makes dropout and other draws in a network depend on the step, so that resuming is exact."""
+
+    def __init__(self, seed: int) -> None:
+        self.seed = seed
+
+    def on_train_batch_start(
+        self, trainer: Trainer, pl_module: LightningModule, batch: Any, batch_idx: int
+    ) -> None:
+        place = [self.seed, trainer.current_epoch, batch_idx, trainer.global_rank]
+        torch.manual_seed(int(np.random.SeedSequence(place).generate_state(1)[0]))
 
 
 class LeaveSigterm(Callback):

@@ -7,7 +7,7 @@ import lightning
 from torch.utils.data import DataLoader, Dataset, DistributedSampler
 
 from torchdoa.checks import integer
-from torchdoa.training._scenes import Batch, Scenes
+from torchdoa.evaluation import Batch, Scenes
 
 
 class SceneDataModule(lightning.LightningDataModule):

@@ -15,30 +15,45 @@ from lightning.pytorch.callbacks import ModelCheckpoint
 from lightning.pytorch.utilities.exceptions import MisconfigurationException, SIGTERMException
 from torch import nn
 
-from torchdoa.arrays import CalibratedArray
+from torchdoa.arrays import Array
 from torchdoa.checks import integer, one_of
-from torchdoa.estimates import Estimator
+from torchdoa.evaluation import (
+    METRICS,
+    as_table,
+    best_of,
+    bound_rows,
+    call,
+    candidates,
+    check_keys,
+    construct,
+    factory,
+    measure,
+    named,
+    part_of,
+    plot_results,
+    plot_schedules,
+    print_results,
+    write_table,
+)
 from torchdoa.io import saved
 from torchdoa.training._callbacks import (
     BestCheckpoint,
     LeaveSigterm,
     ProgressLines,
     SafeCheckpoints,
+    SeedEachStep,
 )
-from torchdoa.training._config import call, check_keys, construct
-from torchdoa.training._contenders import best_of, bound_rows, build, candidates, measure, named
 from torchdoa.training._data import SceneDataModule
-from torchdoa.training._display import plot_results, plot_schedules, print_results
 from torchdoa.training._loss import Loss
 from torchdoa.training._module import SolverModule
-from torchdoa.training._results import METRICS, as_table, write_table
+from torchdoa.training._network import network
 from torchdoa.training._resume import IDENTITY, starting_point
-from torchdoa.training._scenes import ArrayScenes, Scenes
 
 Config = dict[str, Any]
 
+_RATE_KEYS = ("learning_rate", "array_learning_rate", "weight_learning_rate", "probes")
 _LOADER_KEYS = ("batch_size", "batches", "validation_size", "test_size", "workers")
-_KEYS = (*IDENTITY, "trainer", "logger", "resume", "compare")
+_KEYS = (*IDENTITY, "trainer", "logger", "resume", "compare", "imports")
 _WHOLE_NUMBERS = {
     "max_epochs": -1,
     "max_steps": -1,
@@ -54,11 +69,11 @@ def train(config: Config, folder: Path, *, in_sweep: bool = False) -> float | No
     loader = {key: value for key, value in config["data"].items() if key in _LOADER_KEYS}
     scenes = construct({k: v for k, v in config["data"].items() if k not in loader}, "data")
     data = SceneDataModule(scenes, seed=config["seed"], **loader)
-    solver = _solver(config, scenes)
+    solver = network(config, scenes)
     untrained = copy.deepcopy(solver)
     loss = call(Loss, "loss", **config["loss"])
-    module = call(SolverModule, "optimizer", solver, scenes, loss, **config["optimizer"])
-    learned = getattr(solver.dictionary, "array", None)
+    module = call(SolverModule, "optimizer", solver, scenes, loss, **_optimisation(config))
+    learned = part_of(solver, Array)
     rivals = {
         name: candidates(spec, scenes, learned) for name, spec in named(config["compare"]).items()
     }
@@ -74,10 +89,10 @@ def train(config: Config, folder: Path, *, in_sweep: bool = False) -> float | No
     score, path = None, folder / "checkpoints" / "best.ckpt"
     if path.exists():
         checkpoint = saved.read(path)
-        solver.load_state_dict(checkpoint[saved.KEY]["state"])
+        module.load_state_dict(checkpoint["state_dict"])
         score = float(best.score_in(checkpoint))
     # Without gradients, a loaded solver takes the fused path.
-    saved.save(solver.cpu().requires_grad_(False), folder / "solver.pt")
+    saved.save(solver.cpu().eval().requires_grad_(False), folder / "solver.pt")
     plot_schedules(solver, folder / "schedules.png")
     entrants: dict[str, list[nn.Module]] = {"untrained": [untrained], "trained": [solver]}
     rows = []
@@ -127,18 +142,17 @@ def _quiet_lightning() -> Iterator[None]:
                 logger.setLevel(level)
 
 
-def _solver(config: Config, scenes: Scenes) -> Estimator:
-    spec, array = dict(config["solver"]), None
-    if config["calibrate"]:
-        if not isinstance(scenes, ArrayScenes):
-            raise ValueError("a channel has no array to calibrate: set calibrate=false")
-        array = CalibratedArray(scenes.array, learnable=config["calibrate"])
-        spec["array"] = "learned"
-    # Moving the solver to a device must leave the simulator's array where it is.
-    solver = copy.deepcopy(build(spec, scenes, array))
-    if not isinstance(solver, Estimator):
-        raise ValueError(f"{spec['kind']} cannot be trained: choose a solver")
-    return solver
+def _optimisation(config: Config) -> Config:
+    """Return the arguments of ``SolverModule`` that the optimizer and scheduler groups give."""
+    options = {key: value for key, value in config["optimizer"].items() if key in _RATE_KEYS}
+    rest = {key: value for key, value in config["optimizer"].items() if key not in options}
+    if "lr" in rest:
+        raise ValueError("optimizer.lr would have no effect: set optimizer.learning_rate")
+    options |= {"optimizer": factory(rest, "optimizer")} if "_target_" in rest else rest
+    if "scheduler" in config:
+        wanted = config["scheduler"]
+        options["scheduler"] = factory(wanted, "scheduler") if wanted else None
+    return options
 
 
 def _trainer(
@@ -164,7 +178,13 @@ def _trainer(
     options |= {
         "enable_progress_bar": bar,
         "logger": construct(config["logger"], "logger") or False,
-        "callbacks": [best, last, LeaveSigterm(), *([] if bar else [ProgressLines()])],
+        "callbacks": [
+            best,
+            last,
+            SeedEachStep(config["seed"]),
+            LeaveSigterm(),
+            *([] if bar else [ProgressLines()]),
+        ],
         "plugins": [SafeCheckpoints()],
         "default_root_dir": folder,
     }

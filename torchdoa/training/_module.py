@@ -1,6 +1,6 @@
-"""The LightningModule for any solver."""
+"""The LightningModule for any solver or network."""
 
-import math
+import copy
 from typing import Any
 
 import lightning
@@ -8,13 +8,23 @@ import torch
 from torch import Tensor, nn
 from torchmetrics import MeanMetric
 
+from torchdoa.arrays import Array
 from torchdoa.checks import integer, number
+from torchdoa.dictionaries import Dictionary, SteeringDictionary
 from torchdoa.estimates import Estimate, Estimator
+from torchdoa.evaluation import METRICS, Batch, Scenes, estimate_with, part_of
 from torchdoa.io import saved
-from torchdoa.training._loss import Loss
+from torchdoa.training._loss import Loss, terms_of
+from torchdoa.training._optimisers import (
+    ADAM,
+    MakeOptimizer,
+    MakeScheduler,
+    cosine_decay,
+    geometry_of,
+    parameter_groups,
+    scheduled,
+)
 from torchdoa.training._probes import probed
-from torchdoa.training._results import METRICS
-from torchdoa.training._scenes import Batch, Scenes
 
 
 class TrialMean(MeanMetric):
@@ -29,28 +39,38 @@ class TrialMean(MeanMetric):
 
 
 class SolverModule(lightning.LightningModule):
-    """Trains a solver's schedules, its array's calibration, or both.
+    """Trains a solver's layers, its array's calibration, or any other network.
 
-    It uses Adam, with a rate that falls to zero along half a cosine, and logs ``train/loss``,
-    ``val/loss`` and the scenes' metrics. ``torchdoa.load`` reads the solver from its checkpoints.
+    It logs ``train/loss``, ``val/loss`` and the scenes' metrics. ``torchdoa.load`` reads the solver
+    from its checkpoints.
 
     Args:
+        solver: any module that maps data ``(B, M, L)`` to an ``Estimate`` or to angles ``(B, K)``.
+            It gets the number of sources if its ``forward`` takes ``num_sources``.
         scenes: they say how an estimate is scored, and whether the solver is told the count.
-        learning_rate: for the logarithms of the schedules.
-        array_learning_rate: for the parameters of the array.
+        learning_rate: for the logarithms of the schedules, and by default for other weights.
+        array_learning_rate: for the parameters of an array or a dictionary.
+        weight_learning_rate: for all other weights, such as matrices and convolutions.
+        optimizer: makes the optimiser from the parameter groups. None gives Adam.
+        scheduler: makes a scheduler from the optimiser, and from ``total_steps`` if it takes that.
+            It advances with each step, and ``ReduceLROnPlateau`` with each epoch's ``val/loss``.
+            None keeps the rates constant.
         probes: 0 backpropagates. Otherwise the gradient comes from the loss at this many pairs of
             nearby parameters, which suits solvers whose result jumps, such as ``IHT``.
     """
 
     def __init__(
         self,
-        solver: Estimator,
+        solver: nn.Module,
         scenes: Scenes,
         loss: Loss,
         *,
         learning_rate: float = 0.03,
         array_learning_rate: float = 0.01,
         probes: int = 0,
+        weight_learning_rate: float | None = None,
+        optimizer: MakeOptimizer | None = None,
+        scheduler: MakeScheduler | None = cosine_decay,
     ) -> None:
         super().__init__()
         if not any(parameter.requires_grad for parameter in solver.parameters()):
@@ -61,6 +81,10 @@ class SolverModule(lightning.LightningModule):
         self.solver, self.scenes, self.loss = solver, scenes, loss
         self.learning_rate = number(learning_rate, "learning_rate", zero=True)
         self.array_learning_rate = number(array_learning_rate, "array_learning_rate", zero=True)
+        rate = learning_rate if weight_learning_rate is None else weight_learning_rate
+        self.weight_learning_rate = number(rate, "weight_learning_rate", zero=True)
+        self.make_optimizer, self.make_scheduler = optimizer or ADAM, scheduler
+        self.stand_in = None if part_of(solver, Dictionary) else _stand_in(solver, scenes)
         self.probes = integer(probes, "probes", least=0)
         powers = {"loss": 1.0} | {name: METRICS[name].power for name in scenes.metrics}
         self.means = nn.ModuleDict(
@@ -72,7 +96,9 @@ class SolverModule(lightning.LightningModule):
         )
 
     def forward(self, data: Tensor, num_sources: int | None = None) -> Estimate:
-        return self.solver(data, num_sources)
+        if isinstance(self.solver, Estimator):
+            return self.solver(data, num_sources)  # It also takes other shapes, and a Covariance.
+        return estimate_with(self.solver, data, num_sources)
 
     def training_step(self, batch: Batch) -> Tensor:
         if self.probes:
@@ -91,10 +117,11 @@ class SolverModule(lightning.LightningModule):
         return loss
 
     def _mean_loss(self, batch: Batch) -> Tensor:
-        losses = []
-        for count, group in batch.by_count():
-            estimate = self._estimate(group, count) if self.loss.needs_estimate else None
-            losses.append(self.loss(estimate, group, self.solver.dictionary))
+        losses, needed = [], getattr(self.loss, "needs_estimate", True)
+        for _, group in batch.by_count():
+            with torch.set_grad_enabled(torch.is_grad_enabled() and not self._only_calibrates()):
+                estimate = self.scenes.solve(self, group) if needed else None
+            losses.append(self.loss(estimate, group, self._dictionary()))
         return torch.cat(losses).mean()
 
     def validation_step(self, batch: Batch) -> None:
@@ -103,37 +130,47 @@ class SolverModule(lightning.LightningModule):
     def test_step(self, batch: Batch) -> None:
         self._score("test", batch)
 
-    def _estimate(self, batch: Batch, count: int) -> Estimate:
-        return self(batch.data, count if self.scenes.known_count else None)
+    def _dictionary(self) -> Dictionary:
+        dictionary = self.stand_in or part_of(self.solver, Dictionary)
+        assert dictionary is not None
+        return dictionary
+
+    def _only_calibrates(self) -> bool:
+        """The best-fitting angles leave the residual stationary, so they need no gradient."""
+        learned = {p for p in self.solver.parameters() if p.requires_grad}
+        residual = isinstance(self.loss, Loss) and terms_of(self.loss) == {"residual"}
+        return residual and learned <= geometry_of(self.solver)
 
     def _score(self, split: str, batch: Batch) -> None:
         means: dict[str, Any] = {
             name: self.means[f"{split}/{name}"] for name in ("loss", *self.scenes.metrics)
         }
-        for count, group in batch.by_count():
-            estimate = self._estimate(group, count)
-            scores = self.scenes.scores(estimate, group)
-            scores["loss"] = self.loss(estimate, group, self.solver.dictionary)
+        for _, group in batch.by_count():
+            estimate = self.scenes.solve(self, group)
+            scores = self.scenes.assess(self.solver, estimate, group)
+            scores["loss"] = self.loss(estimate, group, self._dictionary())
             for name, mean in means.items():
                 mean.update(scores[name])
         for place, (name, mean) in enumerate(means.items()):
             self.log(f"{split}/{name}", mean, prog_bar=place < 2, batch_size=len(batch.data))
 
     def configure_optimizers(self) -> Any:
-        geometry = set(self.solver.dictionary.parameters())
-        groups: list[dict[str, Any]] = [
-            {"params": [p for p in self.solver.parameters() if (p in geometry) == kind], "lr": rate}
-            for kind, rate in [(False, self.learning_rate), (True, self.array_learning_rate)]
-        ]
-        optimizer = torch.optim.Adam(groups, betas=(0.9, 0.99))
+        rates = self.learning_rate, self.array_learning_rate, self.weight_learning_rate
+        optimizer = self.make_optimizer(parameter_groups(self.solver, *rates))
+        if self.make_scheduler is None:
+            return optimizer
+        return [optimizer], [scheduled(self.make_scheduler, optimizer, self._total_steps)]
 
-        def decay(step: int) -> float:
-            # Asking for the total starts the loader, which must wait until a run is restored.
-            share = step / max(self.trainer.estimated_stepping_batches, 1) if step else 0
-            return (1 + math.cos(math.pi * min(share, 1))) / 2
-
-        scheduler = torch.optim.lr_scheduler.LambdaLR(optimizer, decay)
-        return [optimizer], [{"scheduler": scheduler, "interval": "step"}]
+    def _total_steps(self) -> float:
+        return self.trainer.estimated_stepping_batches
 
     def on_save_checkpoint(self, checkpoint: dict[str, Any]) -> None:
         checkpoint[saved.KEY] = saved.describe(self.solver)
+
+
+def _stand_in(solver: nn.Module, scenes: Scenes) -> Dictionary:
+    """Return a dictionary that tells the loss about the array of a network that has none."""
+    if (array := part_of(solver, Array)) is not None:
+        return SteeringDictionary(array, getattr(scenes, "search_grid", None))
+    # Moving this module to a device must leave the simulator's array where it is.
+    return copy.deepcopy(scenes.dictionary())

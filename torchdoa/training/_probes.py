@@ -7,20 +7,20 @@ what dropping one costs. It raises thresholds and steps until the sources are go
 from collections.abc import Callable
 
 import torch
-from torch import Tensor
+from torch import Tensor, nn
 
-from torchdoa.estimates import Estimator
+from torchdoa.training._optimisers import geometry_of
 
 # How far a probe moves the logarithm of each schedule, and each parameter of the array.
 _SCHEDULE_REACH, _ARRAY_REACH = 0.1, 0.01
 
 
-def probed(solver: Estimator, loss: Callable[[], Tensor], pairs: int, seed: int) -> Tensor:
+def probed(solver: nn.Module, loss: Callable[[], Tensor], pairs: int, seed: int) -> Tensor:
     """Return the mean loss at nearby parameters, with the gradient that those values suggest.
 
     Each pair moves all parameters by +d and -d, with random signs in d (simultaneous perturbation).
     """
-    generator, geometry = torch.Generator().manual_seed(seed), set(solver.dictionary.parameters())
+    generator, geometry = torch.Generator().manual_seed(seed), geometry_of(solver)
     centres = {p: p.detach().clone() for p in solver.parameters() if p.requires_grad}
 
     @torch.no_grad()

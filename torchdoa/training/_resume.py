@@ -7,26 +7,55 @@ from pathlib import Path
 from typing import Any
 
 import torch
+from torch import nn
 
-from torchdoa.estimates import Estimator
-from torchdoa.io import atomic_path, reading, saved
+from torchdoa.io import Refusal, atomic_path, reading, saved
+from torchdoa.training._optimisers import geometry_prefixes
 
 Config = dict[str, Any]
 
+VERSION = 2  # of settings.json
+
 # A checkpoint brings these with it, so other values could not take effect.
-_RESTORED = ("array", "solver", "calibrate", "optimizer")
+_RESTORED = ("array", "solver", "calibrate", "optimizer", "scheduler")
 # What defines the weights and the data. A run may resume with other values for the rest.
-IDENTITY = ("seed", "data", "loss", "monitor", *_RESTORED)
+IDENTITY = ("seed", "data", "loss", "monitor", "initial_weights", *_RESTORED)
+# The keys of the data group that change neither.
+_FREE = ("workers", "test_size")
 
 
-def starting_point(config: Config, folder: Path, solver: Estimator, lead: bool) -> Path | None:
+def as_begun(config: Config, folder: Path, overrides: Sequence[str]) -> Config:
+    """Return the configuration under which a run with settings of version 1 goes on.
+
+    Such a run knew fewer keys, and an experiment may set the new ones by now. Without them every
+    class has its default, which is what the run had. Keys on the command line stay, to be compared.
+    """
+    origin, sections = _origin(config["resume"]), IDENTITY
+    if not _holds_run(folder, config["resume"]):
+        if origin is None or not (origin.parent.parent / "settings.json").exists():
+            return config
+        folder, sections = origin.parent.parent, _RESTORED
+    if (note := _note(folder))["version"] > 1:
+        return config
+    named = [word.lstrip("+~").partition("=")[0] for word in overrides]
+    earlier, kept = note["settings"], dict(config)
+    for section in set(sections) & set(config):
+        if section not in earlier:
+            if not any(name.partition(".")[0] == section for name in named):
+                del kept[section]
+        elif isinstance(config[section], dict) and (section != "optimizer" or section not in named):
+            asked = {name.split(".")[1] for name in named if name.startswith(f"{section}.")}
+            known = {*earlier[section], *asked, *_FREE}
+            kept[section] = {key: value for key, value in config[section].items() if key in known}
+    return kept
+
+
+def starting_point(config: Config, folder: Path, solver: nn.Module, lead: bool) -> Path | None:
     """Return the checkpoint to resume from, if any, and note in the folder whose run it holds."""
-    identity = {key: config[key] for key in IDENTITY}
-    identity["data"] = {
-        k: v for k, v in config["data"].items() if k not in ("workers", "test_size")
-    }
+    identity = {key: config[key] for key in IDENTITY if key in config}
+    identity["data"] = {key: value for key, value in config["data"].items() if key not in _FREE}
     last, origin = folder / "checkpoints" / "last.ckpt", _origin(config["resume"])
-    note = _note(folder) if last.exists() and _may_continue(config["resume"], folder) else None
+    note = _note(folder) if _holds_run(folder, config["resume"]) else None
     if note and (changed := _changes(note, identity, IDENTITY)):
         raise ValueError(
             f"{folder} holds a run that differs in {changed}: choose another hydra.run.dir, or "
@@ -44,7 +73,9 @@ def starting_point(config: Config, folder: Path, solver: Estimator, lead: bool) 
             _set_aside(folder, keep=start)
             began = {"origin": origin and str(origin), "job": os.environ.get("SLURM_JOB_ID")}
             with atomic_path(folder / "settings.json") as temporary:
-                content = {"version": 1, "settings": identity, **began}
+                # A run that goes on from one of version 1 has settings of that version.
+                version = VERSION if "scheduler" in identity else 1
+                content = {"version": version, "settings": identity, **began}
                 temporary.write_text(json.dumps(content, indent=2))
     return start
 
@@ -57,8 +88,10 @@ def _origin(resume: Any) -> Path | None:
     return (path / "checkpoints" / "last.ckpt" if path.is_dir() else path).resolve()
 
 
-def _may_continue(resume: Any, folder: Path) -> bool:
+def _holds_run(folder: Path, resume: Any) -> bool:
     """``resume=false`` replaces an earlier run, but not that of a Slurm job before its requeue."""
+    if not (folder / "checkpoints" / "last.ckpt").exists():
+        return False
     if resume is not False:
         return True
     requeued = os.environ.get("SLURM_RESTART_COUNT", "0") != "0"
@@ -73,11 +106,13 @@ def _began_at(note: Config, origin: Path | None) -> bool:
 def _note(folder: Path) -> Config:
     with reading(folder / "settings.json"):
         note = json.loads((folder / "settings.json").read_text())
+        if note["version"] > VERSION:
+            raise Refusal(f"its format is newer than version {VERSION}; upgrade torchdoa")
         return note | {"settings": dict(note["settings"])}
 
 
 def _changes(note: Config, identity: Config, keys: Sequence[str]) -> str:
-    return ", ".join(key for key in keys if note["settings"].get(key) != identity[key])
+    return ", ".join(key for key in keys if note["settings"].get(key) != identity.get(key))
 
 
 def _set_aside(folder: Path, keep: Path | None) -> None:
@@ -91,7 +126,7 @@ def _set_aside(folder: Path, keep: Path | None) -> None:
 
 
 def _check_resumable(
-    path: Path, solver: Estimator, identity: Config, trainer: Config | None
+    path: Path, solver: nn.Module, identity: Config, trainer: Config | None
 ) -> None:
     """``trainer`` is given for a run that starts in a new folder, and must have epochs left."""
 
@@ -101,7 +136,9 @@ def _check_resumable(
     content, ours = saved.read(path), saved.describe(solver)
     if "optimizer_states" not in content:
         raise ValueError(f"{path} is a saved solver: resume from checkpoints/last.ckpt instead")
-    theirs, frozen = content[saved.KEY], ours["state"].keys() - set(ours["trainable"])
+    # A network's other buffers, such as running means, change as it trains.
+    theirs, untrained = content[saved.KEY], ours["state"].keys() - set(ours["trainable"])
+    frozen = [name for name in untrained if name.startswith(geometry_prefixes(solver))]
     if layout(theirs) != layout(ours) or not all(
         torch.allclose(theirs["state"][name], ours["state"][name]) for name in frozen
     ):

@@ -4,6 +4,7 @@ Torch and Lightning load inside a job, so that ``--help`` and a mistyped key ans
 """
 
 import argparse
+import importlib
 import logging
 import multiprocessing
 import os
@@ -50,10 +51,10 @@ def gather() -> None:
     parser = argparse.ArgumentParser(prog="torchdoa-gather", description=gather.__doc__)
     parser.add_argument("sweep", type=Path, help="the folder of the sweep, under multirun/")
     sweep = parser.parse_args().sweep
-    from torchdoa.training import _gather
+    from torchdoa import evaluation
 
     try:
-        unfinished = _gather.gather(sweep)
+        unfinished = evaluation.gather(sweep)
     except _BAD_INPUT as error:
         _refuse(error)
     for job in unfinished:
@@ -62,38 +63,55 @@ def gather() -> None:
 
 
 def _train_job(config: DictConfig) -> float | None:
-    from torchdoa.training import _job
+    from torchdoa.training import _job, _resume
 
     # The children of a joblib worker would inherit a start method that only joblib knows.
     if multiprocessing.get_start_method(allow_none=True) == "loky":
         multiprocessing.set_start_method("spawn", force=True)
-    with _labelling_results(), _reporting_progress():
-        return _job.train(_plain(config), _folder(), in_sweep=_in_sweep())
+    values = _resume.as_begun(_plain(config), _folder(), HydraConfig.get().overrides.task)
+    _import_users_code(values)
+    with _labelling_results(values), _reporting_progress():
+        return _job.train(values, _folder(), in_sweep=_in_sweep())
 
 
 def _evaluate_job(config: DictConfig) -> None:
-    from torchdoa.training._config import check_keys, construct
-    from torchdoa.training._display import print_results
+    from torchdoa.evaluation import check_keys, construct, print_results
 
     values = _plain(config)
-    check_keys(values, ("seed", "array", "data", "study"), "the configuration")
+    check_keys(values, ("seed", "array", "data", "study", "imports"), "the configuration")
+    _import_users_code(values)
     if (_folder() / "checkpoints").exists():
         raise ValueError(f"{_folder()} holds a training run: choose another hydra.run.dir")
     swept = values["study"].get("parameter")
-    if any(word.startswith(f"data.{swept}=") for word in HydraConfig.get().overrides.task):
+    if any(
+        word.lstrip("+").startswith(f"data.{swept}=") for word in HydraConfig.get().overrides.task
+    ):
         raise ValueError(
             f"the study sweeps {swept}, so data.{swept} would have no effect: "
             "set study.values, or study.parameter=null"
         )
-    with _labelling_results(), _reporting_progress():
+    with _labelling_results(values), _reporting_progress():
         print_results(construct(values["study"], "study").run(_folder()))
     print(f"Saved the results in {_folder()}")
 
 
+def _import_users_code(config: dict[str, Any]) -> None:
+    """Make the current folder importable, and import the modules that saved solvers need."""
+    # At the end of the path, a stray file cannot hide an installed package.
+    if (here := HydraConfig.get().runtime.cwd) not in sys.path:
+        sys.path.append(here)
+    names = config.get("imports") or []
+    for name in [names] if isinstance(names, str) else names:
+        try:
+            importlib.import_module(str(name))
+        except ImportError as error:
+            raise ValueError(f"imports names {name!r}, which cannot be imported: {error}") from None
+
+
 @contextmanager
-def _labelling_results() -> Iterator[None]:
-    """Keep Hydra's record of a job beside new results. Even a refused job overwrites its own."""
-    folder = _folder()
+def _labelling_results(config: dict[str, Any]) -> Iterator[None]:
+    """Keep the record of a job beside new results. Even a refused job overwrites Hydra's own."""
+    folder, overrides = _folder(), list(HydraConfig.get().overrides.task)
 
     def written() -> list[int]:
         return [path.stat().st_mtime_ns for path in folder.glob("results.csv")]
@@ -102,10 +120,10 @@ def _labelling_results() -> Iterator[None]:
     try:
         yield
     finally:
-        for name in ("config.yaml", "overrides.yaml") if written() != before else ():
-            if (folder / ".hydra" / name).exists():
-                with atomic_path(folder / f"results.{name}") as temporary:
-                    temporary.write_bytes((folder / ".hydra" / name).read_bytes())
+        if written() != before:
+            for name, content in ("config", config), ("overrides", overrides):
+                with atomic_path(folder / f"results.{name}.yaml") as temporary:
+                    OmegaConf.save(OmegaConf.create(content), temporary)
 
 
 @contextmanager

@@ -1,0 +1,77 @@
+"""The module that a run trains, from the solver group of its configuration."""
+
+import copy
+import inspect
+from typing import Any
+
+from omegaconf import OmegaConf
+from torch import nn
+
+from torchdoa.arrays import CalibratedArray
+from torchdoa.evaluation import ArrayScenes, Scenes, build, find
+from torchdoa.io import saved
+from torchdoa.training._optimisers import geometry_prefixes
+from torchdoa.training.commands import CONFIGS
+from torchdoa.unrolling import Solver
+
+Config = dict[str, Any]
+
+
+def network(config: Config, scenes: Scenes) -> nn.Module:
+    """Return the module to train, with its initial weights."""
+    spec, array = _own_keys(config["solver"]), None
+    if config["calibrate"]:
+        if not isinstance(scenes, ArrayScenes):
+            raise ValueError("a channel has no array to calibrate: set calibrate=false")
+        array = CalibratedArray(scenes.array, learnable=config["calibrate"])
+        spec["array"] = "learned"
+    solver = build(spec, scenes, array, seed=config["seed"])
+    if array is not None and array not in solver.modules():
+        raise ValueError(
+            f"{type(solver).__name__} holds no array to calibrate: give it an argument named "
+            "array or dictionary and keep that, or set calibrate=false"
+        )
+    if spec.get("kind") == "estimate":
+        raise ValueError("estimate cannot be trained: choose a solver")
+    # Moving the solver to a device must leave the simulator's array where it is.
+    solver = copy.deepcopy(solver)
+    if config.get("initial_weights") is not None:
+        _start_from(str(config["initial_weights"]), solver)
+    return solver
+
+
+def _own_keys(spec: Config) -> Config:
+    """Leave out what a ``_target_`` does not take and only inherited from the default solver."""
+    if "_target_" not in spec:
+        return dict(spec)
+    target = find(spec["_target_"], "solver")
+    taken = set(inspect.signature(target).parameters)
+    if isinstance(target, type) and issubclass(target, Solver) and _passes_on(target):
+        taken |= set(inspect.signature(Solver).parameters)
+    files: Any = (
+        OmegaConf.load(CONFIGS / "train.yaml"),
+        OmegaConf.load(CONFIGS / "solver/fista.yaml"),
+    )
+    inherited = [*files[0].solver.items(), *files[1].items()]
+    return {
+        key: value for key, value in spec.items() if key in taken or (key, value) not in inherited
+    }
+
+
+def _passes_on(target: type) -> bool:
+    return any(p.kind is p.VAR_KEYWORD for p in inspect.signature(target).parameters.values())
+
+
+def _start_from(path: str, solver: nn.Module) -> None:
+    """Copy a saved solver's weights, and its calibration if both have one."""
+    theirs, ours = saved.read(path)[saved.KEY]["state"], solver.state_dict()
+    geometry = geometry_prefixes(solver)
+
+    def layout(state: Config) -> Config:
+        return {key: values.shape for key, values in state.items() if not key.startswith(geometry)}
+
+    # Where the sensors and the grid lie is for the configuration to say.
+    wanted = {*layout(ours), *dict(solver.named_parameters())} & set(theirs)
+    if layout(theirs) != layout(ours) or any(theirs[k].shape != ours[k].shape for k in wanted):
+        raise ValueError(f"{path} holds another network: repeat the solver and array of its run")
+    solver.load_state_dict({key: theirs[key] for key in wanted}, strict=False)
