@@ -8,14 +8,16 @@ from doa_py.arrays import UniformLinearArray
 from hypothesis import given, settings
 from hypothesis import strategies as st
 from scipy.io import loadmat
+from scipy.optimize import minimize
 
 import torchdoa as td
-from torchdoa.metrics import matched_errors, oracle_crb, resolution_rate
+from torchdoa.baselines import WSF, MinNorm
+from torchdoa.metrics import matched_errors, oracle_crb, resolution_rate, rmse, stochastic_crb
 from torchdoa.simulation import pilot_matrix, simulate_channel
 
-SUBSPACE = [td.MUSIC, td.RootMUSIC, td.ESPRIT]
-ANY_ARRAY = [td.Bartlett, td.Capon, td.MUSIC, td.OMP, td.SBL]
-ALL = [*ANY_ARRAY, td.RootMUSIC, td.ESPRIT]
+SUBSPACE = [td.MUSIC, MinNorm, td.RootMUSIC, td.ESPRIT]
+ANY_ARRAY = [td.Bartlett, td.Capon, td.MUSIC, WSF, td.OMP, td.SBL]
+ALL = [*ANY_ARRAY, MinNorm, td.RootMUSIC, td.ESPRIT]
 LINE, PAIR = td.ULA(8), np.array([-20.3, 25.6])
 
 
@@ -64,6 +66,59 @@ def test_beamformers_are_the_textbook_formulas():
     for options, matrix in ({}, covariance), ({"loading": 0.1}, loaded):
         expected = 1 / (a.mH @ matrix.inverse() @ a).diag().real
         torch.testing.assert_close(td.Capon(LINE, **options)(data).spectrum, expected)
+
+
+def test_min_norm_is_the_shortest_null_vector():
+    data, grid = draw(), np.arange(-90.0, 91)
+    signal = np.linalg.svd(data.numpy())[0][:, :2]
+    # Kumaresan and Tufts: the least-norm solution of U^H w = 0 with w_1 = 1.
+    rest = np.linalg.lstsq(signal[1:].conj().T, -signal[0].conj())[0]
+    expected = abs(np.r_[1, rest].conj() @ LINE.steering(grid).numpy()) ** -2
+    estimate = MinNorm(LINE)(data)
+    np.testing.assert_allclose(estimate.spectrum / estimate.powers.max(), expected / expected.max())
+
+
+def test_min_norm_passes_over_its_spurious_nulls_on_a_circle():
+    array, first = td.UCA(8), np.arange(0.3, 360, 7)
+    angles = np.stack([first, first + 130], axis=1)
+    found = MinNorm(array)(draw(angles, array, 200, snr_db=25)).angles
+    assert resolution_rate(found, angles, tolerance=1, circular=True) == 1
+
+
+def test_min_norm_resolves_closer_pairs_than_music():
+    angles = np.array([0.0, 5])
+    data = draw(angles, snapshots=100, snr_db=5, batch=100)
+    music, min_norm = (
+        resolution_rate(k(LINE)(data, 2).angles, angles, tolerance=2.5) for k in (td.MUSIC, MinNorm)
+    )
+    assert min_norm > music + 0.1
+
+
+@pytest.mark.parametrize(("array", "angles"), [(LINE, [-5.0, 7]), (td.UCA(6), [40.0, 75])])
+def test_wsf_finds_the_global_minimum_of_its_criterion(array, angles):
+    data = draw(np.array(angles), array, snr_db=5, correlation=0.8)
+    values, vectors = np.linalg.eigh((data @ data.mH).numpy())
+    weights = (values[-2:] - values[:-2].mean()) ** 2 / values[-2:]
+    target = vectors[:, -2:] * weights @ vectors[:, -2:].conj().T
+
+    def criterion(pairs):
+        a = array.steering(pairs).numpy()
+        return -np.trace(a @ np.linalg.pinv(a) @ target, axis1=-2, axis2=-1).real
+
+    grid = np.linspace(*array.field_of_view, 60, endpoint=False)
+    pairs = grid[np.transpose(np.triu_indices(60, 1))]
+    start = pairs[criterion(pairs).argmin()]
+    best = minimize(criterion, start, method="Nelder-Mead", options={"xatol": 1e-6})
+    assert_near(WSF(array)(data, 2).angles, best.x, 1e-4)
+
+
+@pytest.mark.parametrize(("array", "angles"), [(LINE, [10.0, 20]), (td.UCA(7), [40.0, 80])])
+@pytest.mark.parametrize("correlation", [0, 1])
+def test_wsf_reaches_the_stochastic_bound(array, angles, correlation):
+    scene = {"snapshots": 100, "snr_db": 10, "correlation": correlation}
+    data = draw(np.array(angles), array, batch=200, fluctuating=True, **scene)
+    bound = stochastic_crb(array, angles, **scene).mean().sqrt()
+    assert rmse(WSF(array)(data, 2).angles, angles) / bound == pytest.approx(1, abs=0.15)
 
 
 def test_unrefined_omp_is_the_textbook_loop():

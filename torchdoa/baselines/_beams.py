@@ -17,6 +17,12 @@ def beam_powers(vectors: Tensor, columns: Tensor) -> Tensor:
     return squared_magnitude(beams).unflatten(0, (len(vectors), vectors.shape[2]))
 
 
+def quadratic_forms(matrices: Tensor, columns: Tensor) -> Tensor:
+    """Return a_n^H R a_n, ``(B, N)``, for Hermitian R ``(B, M, M)`` and A ``(M, N)``."""
+    products = (matrices.flatten(0, 1) @ columns).view(*matrices.shape[:2], columns.shape[1])
+    return (products.real * columns.real + products.imag * columns.imag).sum(1)
+
+
 def chunk_size(dictionary: Dictionary, beams: int) -> int:
     """Return how many samples to take at once if each scans the grid with this many beams."""
     budget = 2**20 if dictionary.grid.is_cpu else 2**24

@@ -10,6 +10,7 @@ from torch import Tensor
 from torchdoa.arrays import uniform_spacing, unit_vectors
 from torchdoa.baselines._averaging import CoArray, mirror_order, smoothed, with_backward
 from torchdoa.baselines._beams import chunk_size, double_atoms
+from torchdoa.baselines._eigen import hermitian_eigen
 from torchdoa.baselines._pursuit import pursue
 from torchdoa.checks import integer, one_of
 from torchdoa.dictionaries import (
@@ -31,12 +32,31 @@ _SNAPSHOTS_FOR_MDL = 4
 class Eigen(NamedTuple):
     """The averaged covariance of P sensors, and the number of sources in it."""
 
-    values: Tensor  # (B, P), descending and positive, as shares of ``power``
+    matrix: Tensor  # (B, P, P), as shares of ``power``
+    values: Tensor  # (B, P), its eigenvalues, descending, and raised to the rounding level
     vectors: Tensor  # (B, P, P)
+    rank: Tensor  # (B,), how many eigenvalues are more than rounding error
     power: Tensor  # (B,), the trace
     live: Tensor  # (B, P), False for a sensor that gave only zeros
     snapshots: int  # how many vectors were averaged
     sources: Tensor  # (B,)
+
+    @property
+    def signal(self) -> Tensor:
+        """The leading eigenvectors ``(B, P, K)``, with zeros past each sample's count."""
+        width = int(self.sources.max()) if len(self.sources) else 0
+        is_signal = torch.arange(width, device=self.sources.device) < self.sources[:, None]
+        return self.vectors[..., :width] * is_signal[:, None]
+
+    @property
+    def definite(self) -> Tensor:
+        """The matrix with its eigenvalues raised.
+
+        Its gradient is that of ``matrix``, which holds where eigenvalues coincide too.
+        """
+        vectors = self.vectors.detach()
+        rebuilt = vectors * self.values.detach()[:, None] @ vectors.mH
+        return rebuilt + (self.matrix - self.matrix.detach())
 
 
 class CovarianceMethod(Estimator):
@@ -115,14 +135,19 @@ class CovarianceMethod(Estimator):
         total = energies.sum(1)
         live = energies > 1e-12 * total[:, None]
         shares = gram * (1 / torch.where(total > 0, total, 1))[:, None, None]
-        values, vectors = torch.linalg.eigh(_revived(shares, live))
-        values = values.flip(1).clamp(min=rounding_level(samples))
+        matrix = _revived(shares, live)
+        floor = _rounding_level(samples, total.detach() / samples.weight)
+        values, vectors = hermitian_eigen(matrix, floor)
+        values = values.flip(1).clamp(min=floor)
         if num_sources is None:
             count = self._count(samples, values[:, :snapshots], snapshots)
         else:
             count = torch.full_like(total, num_sources, dtype=torch.long)
         power = total / samples.weight
-        return Eigen(values, vectors.flip(2), power, live, snapshots, count * (total > 0))
+        rank = (values > floor).sum(1)
+        return Eigen(
+            matrix, values, vectors.flip(2), rank, power, live, snapshots, count * (total > 0)
+        )
 
     def _count(self, samples: Samples, values: Tensor, snapshots: int) -> Tensor:
         sensors = self.dictionary.sensors
@@ -155,9 +180,13 @@ class CovarianceMethod(Estimator):
         return columns / root(energies), energies
 
 
-def rounding_level(samples: Samples) -> float:
-    """Return the share of the trace below which an eigenvalue is rounding error."""
-    return 3e-7 if samples.is_covariance and samples.dtype == torch.complex64 else 1e-12
+def _rounding_level(samples: Samples, trace: Tensor) -> Tensor:
+    """Return the share ``(B, 1)`` of the trace below which an eigenvalue is rounding error."""
+    if not samples.is_covariance or samples.dtype != torch.complex64:
+        return torch.full_like(trace[:, None], 1e-12)
+    # Near underflow, entries are multiples of the smallest number and lose their digits.
+    quantum = samples.values.shape[1] * 2.0**-149
+    return (quantum / trace.where(trace > 0, 1)[:, None]).clamp(min=3e-7)
 
 
 def _revived(covariance: Tensor, live: Tensor) -> Tensor:

@@ -1,13 +1,13 @@
-"""What MUSIC, root-MUSIC and ESPRIT share."""
+"""What the methods share that split the signal subspace from that of the noise."""
 
 import math
 
 import torch
-from torch import Tensor
+from torch import Tensor, nn
 
-from torchdoa.baselines._covariance_method import CovarianceMethod, Eigen, rounding_level
+from torchdoa.baselines._covariance_method import CovarianceMethod, Eigen
 from torchdoa.dictionaries import CovarianceDictionary, Samples, SteeringDictionary
-from torchdoa.estimates import Estimate, Model, Peaks, from_peaks
+from torchdoa.estimates import Estimate, Model, Peaks, from_peaks, updated
 
 
 class SubspaceMethod(CovarianceMethod):
@@ -24,10 +24,22 @@ class SubspaceMethod(CovarianceMethod):
             )
         if self._coarray():
             return eigen
-        rank = (eigen.values > rounding_level(samples)).sum(1)
         return eigen._replace(
-            sources=eigen.sources.minimum(rank).clamp(max=eigen.values.shape[1] - 1)
+            sources=eigen.sources.minimum(eigen.rank).clamp(max=eigen.values.shape[1] - 1)
         )
+
+
+class NullMethod(SubspaceMethod):
+    """A subspace method that scans the grid for nulls."""
+
+    def _report(
+        self, samples: Samples, peaks: Peaks, heights: Tensor, num_sources: int | None
+    ) -> Estimate:
+        """Scale the pseudo-spectrum ``heights`` to peak at the power of the strongest source."""
+        shape = heights / heights.amax(1, keepdim=True)
+        estimate = from_peaks(self.dictionary, samples, peaks, num_sources, spectrum=shape)
+        strongest = nn.functional.pad(estimate.powers.nan_to_num(), (0, 1)).amax(1, keepdim=True)
+        return updated(estimate, spectrum=estimate.spectrum * strongest)
 
 
 class LineMethod(SubspaceMethod):
@@ -68,7 +80,9 @@ class LineMethod(SubspaceMethod):
             group = eigen.sources == count
             signal = eigen.vectors[group, :, :count]
             steps[group, :count] = self._phase_steps(signal, eigen.live[group])
-        angles = (steps / self._endfire_step()).clamp(-1, 1).asin().rad2deg()
+        sines = steps / self._endfire_step()
+        # The arcsine has no derivative at endfire.
+        angles = sines.where(sines.abs() < 1, sines.detach().sign()).asin().rad2deg()
         found = torch.arange(steps.shape[1], device=steps.device) < eigen.sources[:, None]
         peaks = Peaks(found, self.dictionary.points.nearest(angles), angles, None)
         return from_peaks(self.dictionary, samples, peaks, num_sources)

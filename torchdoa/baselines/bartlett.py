@@ -1,6 +1,6 @@
 """The conventional beamformer."""
 
-from torchdoa.baselines._beams import beam_powers
+from torchdoa.baselines._beams import quadratic_forms
 from torchdoa.baselines._covariance_method import CovarianceMethod
 from torchdoa.baselines._pursuit import fit_peaks, refit
 from torchdoa.dictionaries import Samples
@@ -38,7 +38,7 @@ class Bartlett(CovarianceMethod):
     def estimate(self, samples: Samples, num_sources: int | None) -> Estimate:
         eigen = self._decompose(samples, num_sources)
         columns, gains = self._steering(samples, eigen.values.shape[1])
-        heights = (eigen.values[:, None] @ beam_powers(eigen.vectors, columns))[:, 0]
+        heights = quadratic_forms(eigen.definite, columns)
         peaks = find_peaks(heights, self.dictionary.points, eigen.sources, sparse=False)
         if self.refine:
             fit = fit_peaks(self.dictionary, samples, peaks)

@@ -1,5 +1,7 @@
 """The minimum-variance beamformer."""
 
+import torch
+
 from torchdoa.baselines._beams import beam_powers
 from torchdoa.baselines._covariance_method import CovarianceMethod
 from torchdoa.checks import number
@@ -37,8 +39,10 @@ class Capon(CovarianceMethod):
         size = eigen.values.shape[1]
         columns, gains = self._steering(samples, size)
         loading = 0.01 * (eigen.snapshots < 2 * size) if self.loading is None else self.loading
-        weights = 1 / (eigen.values + loading / size)
-        heights = 1 / (weights[:, None] @ beam_powers(eigen.vectors, columns))[:, 0]
+        identity = torch.eye(size, dtype=columns.dtype, device=columns.device)
+        factor = torch.linalg.cholesky(eigen.definite + loading / size * identity)
+        whitener = torch.linalg.solve_triangular(factor.mH, identity, upper=True)
+        heights = 1 / beam_powers(whitener, columns).sum(1)
         peaks = find_peaks(heights, self.dictionary.points, eigen.sources, sparse=False)
         spectrum = heights * eigen.power[:, None] / gains
         return from_peaks(self.dictionary, samples, peaks, num_sources, spectrum=spectrum)

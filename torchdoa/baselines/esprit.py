@@ -3,6 +3,7 @@
 import torch
 from torch import Tensor
 
+from torchdoa.baselines._eigen import general_eigenvalues, hermitian_eigen
 from torchdoa.baselines._subspace import LineMethod
 
 
@@ -20,6 +21,7 @@ class ESPRIT(LineMethod):
         count = signal.shape[2]
         intact = live[:, :-1] & live[:, 1:]
         shifted = torch.cat([signal[:, :-1], signal[:, 1:]], dim=2) * intact[..., None]
-        null = torch.linalg.eigh(shifted.mH @ shifted).eigenvectors[..., :count]
-        rotation = -null[:, :count] @ torch.linalg.pinv(null[:, count:])
-        return torch.linalg.eigvals(rotation).angle()
+        rounding = signal.real.new_full((len(signal), 1), 1e-12)
+        null = hermitian_eigen(shifted.mH @ shifted, rounding)[1][..., :count]
+        rotation = -null[:, :count] @ torch.linalg.pinv(null[:, count:], atol=1e-8)
+        return general_eigenvalues(rotation).angle()

@@ -1,17 +1,12 @@
 """Multiple signal classification."""
 
-from dataclasses import replace
-
-import torch
-from torch import nn
-
 from torchdoa.baselines._beams import beam_powers
-from torchdoa.baselines._subspace import SubspaceMethod
+from torchdoa.baselines._subspace import NullMethod
 from torchdoa.dictionaries import Samples
-from torchdoa.estimates import Estimate, find_peaks, from_peaks
+from torchdoa.estimates import Estimate, find_peaks
 
 
-class MUSIC(SubspaceMethod):
+class MUSIC(NullMethod):
     """Finds the steering vectors closest to the signal subspace U (Schmidt 1986).
 
         P(a) = 1 / (1 - |U^H a|^2),    |a| = 1
@@ -34,12 +29,6 @@ class MUSIC(SubspaceMethod):
     def estimate(self, samples: Samples, num_sources: int | None) -> Estimate:
         eigen = self._decompose(samples, num_sources)
         columns, _ = self._steering(samples, eigen.values.shape[1])
-        width = int(eigen.sources.max()) if len(samples) else 0
-        is_signal = torch.arange(width, device=columns.device) < eigen.sources[:, None]
-        signal = eigen.vectors[..., :width] * is_signal[:, None]
-        heights = (1 - beam_powers(signal, columns).sum(1)).clamp(min=1e-15).reciprocal()
+        heights = (1 - beam_powers(eigen.signal, columns).sum(1)).clamp(min=1e-15).reciprocal()
         peaks = find_peaks(heights, self.dictionary.points, eigen.sources, sparse=False)
-        estimate = from_peaks(self.dictionary, samples, peaks, num_sources, spectrum=heights)
-        strongest = nn.functional.pad(estimate.powers.nan_to_num(), (0, 1)).amax(1, keepdim=True)
-        shape = estimate.spectrum / estimate.spectrum.amax(1, keepdim=True)
-        return replace(estimate, spectrum=shape * strongest)
+        return self._report(samples, peaks, heights, num_sources)

@@ -7,6 +7,9 @@ from torch import Tensor
 
 from torchdoa.baselines._subspace import LineMethod
 
+# Rounding moves a root this near the unit circle by a noticeable share of the way to its twin.
+_DOUBLE_ROOT = 1e-4
+
 
 class RootMUSIC(LineMethod):
     """Finds the nulls of MUSIC on a ULA without a grid (Barabell 1983).
@@ -22,21 +25,44 @@ class RootMUSIC(LineMethod):
         _, size, count = signal.shape
         noise = torch.eye(size, device=signal.device) - signal @ signal.mH
         sums = [noise.diagonal(lag, 1, 2).sum(1) for lag in range(size - 1, -size, -1)]
-        roots = _roots(torch.stack(sums, dim=1))
+        coefficients = torch.stack(sums, dim=1)
+        roots = _roots(coefficients.detach())
         # Roots pair up as z and 1 / z*. Rounding can leave both on one side of the circle, so all
         # are folded inside, and each is taken together with its twin.
         roots = roots / roots.abs().square().clamp(min=1)
         limit = abs(self._endfire_step())
-        visible = torch.exp(1j * roots.detach().angle().clamp(-limit, limit))
-        distance = (roots.detach() - visible).abs()
-        steps = []
+        visible = torch.exp(1j * roots.angle().clamp(-limit, limit))
+        distance = (roots - visible).abs()
+        chosen = []
         for _ in range(count):
             nearest = roots.gather(1, distance.argmin(1, keepdim=True))
             gaps = (roots - nearest).abs().masked_fill(distance.isinf(), math.inf)
             pair = gaps.topk(2, largest=False).indices
-            steps.append(roots.gather(1, pair).sum(1).angle())
+            chosen.append(roots.gather(1, pair).mean(1))
             distance = distance.scatter(1, pair, math.inf)
-        return torch.stack(steps, dim=1)
+        return _phases(torch.stack(chosen, dim=1), coefficients)
+
+
+def _phases(roots: Tensor, coefficients: Tensor) -> Tensor:
+    """Return the phases of ``roots`` ``(B, K)``, with their derivatives in the coefficients.
+
+    Newton's steps from a root stay there, and carry its derivatives. A null that is exact makes a
+    double root, which has none. Its phase is that of the null's minimum, a simple root of the
+    polynomial whose coefficients are weighted by their lags.
+    """
+    degree = coefficients.shape[1] - 1
+    powers = torch.arange(degree, -1, -1, device=roots.device)
+    double = (roots.abs() > 1 - _DOUBLE_ROOT)[..., None]
+    terms = coefficients[:, None] * torch.where(double, powers - degree // 2, 1)
+    terms = terms * torch.polar(roots.abs()[..., None] ** powers, roots.angle()[..., None] * powers)
+    # Roots that meet away from the circle, as they do for R = I, mark no direction.
+    simple = (terms.detach() * powers).sum(2).abs() > 1e-8
+    shift = torch.zeros_like(roots)  # of the root's logarithm
+    for _ in range(2):
+        moved = terms * (shift[..., None] * powers).exp()
+        error = moved.sum(2) - terms.detach().sum(2)
+        shift = shift - simple * error / (moved * powers).sum(2).where(simple, 1)
+    return roots.angle() + shift.imag
 
 
 def _roots(coefficients: Tensor) -> Tensor:
