@@ -9,6 +9,7 @@ import torch
 from torch import Tensor
 
 from torchdoa.checks import Values, as_tensor, complex_dtype, integer
+from torchdoa.dictionaries._diagonal import complete_diagonal, lacks_diagonal
 
 # Long captures are converted to double precision this many numbers at a time.
 _BLOCK = 2**17
@@ -20,7 +21,8 @@ class Covariance:
     """Marks ``(..., M, M)`` input as the covariance R = Y Y^H / L. Accepted wherever data is.
 
     Args:
-        matrix: Hermitian, as a tensor or a NumPy array.
+        matrix: Hermitian, as a tensor or a NumPy array. A diagonal of zeros, as interferometers
+            give it, is filled in from the other entries.
         snapshots: L, if known. Detection tests use it, and ``lam`` then means what it does for
             the snapshots themselves. Without it, ``lam`` refers to data with Y Y^H = R.
     """
@@ -188,7 +190,11 @@ def check_data(data: Data, sensors: int) -> tuple[Samples, torch.Size]:
         )
     shape = values.shape[:-2]
     flat = values.reshape(math.prod(shape), *values.shape[-2:])
-    return Samples(flat, snapshots, isinstance(data, Covariance), dtype), shape
+    samples = Samples(flat, snapshots, isinstance(data, Covariance), dtype)
+    if samples.is_covariance and (hollow := lacks_diagonal(flat)).any():
+        completed = complete_diagonal(flat[hollow], samples.nominal_snapshots)
+        samples = replace(samples, values=flat.index_put((hollow,), completed))
+    return samples, shape
 
 
 def squared_magnitude(values: Tensor) -> Tensor:
