@@ -8,10 +8,11 @@ import torch
 from torch import nn
 
 import torchdoa as td
+from tests.solvers import catalogue
 from torchdoa.simulation import perturb
 
 FIXTURES = Path(__file__).parent / "fixtures"
-SOLVERS = [name for name in td.ROOMS["solvers"] if name != "estimate"]
+SOLVERS = [kind.__name__ for kind in catalogue.SOLVERS]
 ERRORS = ("gains", "phases", "offsets", "coupling")
 
 
@@ -105,6 +106,7 @@ def test_version_1_files_load_without_the_training_stack():
 import sys, torchdoa.io
 assert "torch" not in sys.modules
 import torchdoa as td
+from tests.solvers import catalogue
 scene = td.simulate(td.ULA(8), [-20, 30], snapshots=8, snr_db=20, seed=0)
 for path in sys.argv[1:]:
     solver = td.load(path).requires_grad_(False)
@@ -149,7 +151,7 @@ HUGE = {"dictionary.array.positions": torch.zeros(1).expand(10**12)}
         (lambda path: torch.save(nn.Linear(2, 2), path), "not a torchdoa solver"),
         (inflate, "not a torchdoa solver"),
         (flip_a_weight, "checksum"),
-        (edited(lambda record: record.update(version=2)), "newer.*upgrade"),
+        (edited(lambda record: record.update(version=3)), "newer.*upgrade"),
         (edited(lambda record: record.update(kind="simulate")), "does not know"),
         (edited(lambda record: record["settings"].update(iterations=5)), "corrupt"),
         (edited(lambda record: record["state"].update(HUGE)), "corrupt"),
@@ -164,14 +166,17 @@ def test_bad_files_get_a_clear_error(damage, message, tmp_path):
 
 
 def test_what_could_not_be_loaded_is_not_saved(tmp_path):
-    class Mine(td.FISTA):
-        pass
-
+    mine = nn.Sequential(td.FISTA(td.ULA(4)))
+    mine.finish = lambda estimate: estimate.angles
     path = tmp_path / "solver.pt"
     path.write_text("earlier")
     diverged = td.FISTA(td.ULA(4), learnable=True)
     diverged.step.log_factors.data[0] = torch.nan
-    for solver, message in [(Mine(td.ULA(4)), "state_dict"), (diverged, "not finite"), (3, "int")]:
+    for solver, message in [
+        (mine, "finish is a function.*state_dict"),
+        (diverged, "not finite"),
+        (3, "int"),
+    ]:
         with pytest.raises(ValueError, match=message):
             td.save(solver, path)
     assert path.read_text() == "earlier"

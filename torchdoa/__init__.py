@@ -19,7 +19,7 @@ ROOMS = {
         "ULA",
         "URA",
     ],
-    "simulation": ["Scene", "simulate"],
+    "simulation": ["Faults", "Scene", "simulate"],
     "dictionaries": [
         "Covariance",
         "CovarianceDictionary",
@@ -28,7 +28,7 @@ ROOMS = {
         "SteeringDictionary",
     ],
     "penalties": [],
-    "estimates": ["Estimate"],
+    "estimates": ["Estimate", "ModelWarning", "from_spectrum"],
     "unrolling": ["Solver"],
     "solvers": [
         "ALICE",
@@ -40,11 +40,22 @@ ROOMS = {
         "ISTA",
         "JLZA",
         "LFBF",
+        "ProximalGradient",
         "SlidingFrankWolfe",
         "SlidingL0",
         "estimate",
     ],
-    "baselines": ["Bartlett", "Capon", "ESPRIT", "MUSIC", "OMP", "RootMUSIC", "SBL"],
+    "baselines": [
+        "Bartlett",
+        "Capon",
+        "ESPRIT",
+        "MUSIC",
+        "MinNorm",
+        "OMP",
+        "RootMUSIC",
+        "SBL",
+        "WSF",
+    ],
     "wideband": ["Wideband"],
     "metrics": [],
     "io": ["load", "save"],
@@ -66,6 +77,7 @@ if TYPE_CHECKING:
         plots,
         simulation,
         solvers,
+        unrolling,
         wideband,
     )
     from torchdoa.arrays import (
@@ -78,16 +90,17 @@ if TYPE_CHECKING:
         MeasuredArray,
         NestedArray,
     )
-    from torchdoa.baselines import ESPRIT, MUSIC, OMP, SBL, Bartlett, Capon, RootMUSIC
+    from torchdoa.baselines import ESPRIT, MUSIC, OMP, SBL, WSF, Bartlett, Capon, MinNorm, RootMUSIC
     from torchdoa.dictionaries import (
         Covariance,
         CovarianceDictionary,
+        Dictionary,
         MatrixDictionary,
         SteeringDictionary,
     )
-    from torchdoa.estimates import Estimate
+    from torchdoa.estimates import Estimate, ModelWarning, from_spectrum
     from torchdoa.io import load, save
-    from torchdoa.simulation import Scene, simulate
+    from torchdoa.simulation import Faults, Scene, simulate
     from torchdoa.solvers import (
         ALICE,
         ASPG,
@@ -98,10 +111,12 @@ if TYPE_CHECKING:
         JLZA,
         LFBF,
         GroupMCP,
+        ProximalGradient,
         SlidingFrankWolfe,
         SlidingL0,
         estimate,
     )
+    from torchdoa.unrolling import Solver
     from torchdoa.wideband import Wideband
 
 

@@ -18,6 +18,10 @@ MAX_ITERATIONS = 1_000_000_000
 MAX_LAYERS = 100_000
 
 
+class ModelWarning(UserWarning):
+    """The data does not fit the model, so a result may be wrong. The text gives the remedy."""
+
+
 def as_tensor(values: Any, name: str) -> Tensor:
     """Return ``values`` as a tensor, keeping its graph and device. Python floats stay double."""
     if isinstance(values, Tensor):

@@ -40,12 +40,10 @@ class Shrinkage(NamedTuple):
 
 
 class Penalty(ABC):
-    """The sum over rows of phi(|x_n|)."""
+    """The sum over rows of phi(|x_n|). ``ProximalGradient`` runs any subclass.
 
-    def __post_init__(self) -> None:
-        for name, value in vars(self).items():
-            if not isinstance(value, Tensor) and not 0 <= value < math.inf:
-                raise ValueError(f"{name} must be finite and non-negative, not {value!r}")
+    One that is also an ``nn.Module`` has its parameters trained with the solver.
+    """
 
     @abstractmethod
     def value(self, norms: Tensor) -> Tensor:
@@ -56,16 +54,28 @@ class Penalty(ABC):
         """Return phi'(r) ``(..., N)``, from the right at 0: the weights of a reweighted l1 step."""
 
     @abstractmethod
-    def _shrinkage(self, step: Tensor) -> Shrinkage: ...
-
     def prox(self, rows: Tensor, step: Parameter = 1.0) -> Tensor:
         """Return argmin over X of |X - rows|^2 / 2 + step * penalty(X), for ``(..., N, L)``."""
+
+
+class Thresholded(Penalty):
+    """A penalty whose prox is a ``Shrinkage``, the form that the fused kernels know."""
+
+    def __post_init__(self) -> None:
+        for name, value in vars(self).items():
+            if not isinstance(value, Tensor) and not 0 <= value < math.inf:
+                raise ValueError(f"{name} must be finite and non-negative, not {value!r}")
+
+    @abstractmethod
+    def shrinkage(self, step: Tensor) -> Shrinkage: ...
+
+    def prox(self, rows: Tensor, step: Parameter = 1.0) -> Tensor:
         norms = root(squared_magnitude(rows).sum(-1))
-        return rows * self._shrinkage(_like(step, norms)).factor(norms).unsqueeze(-1)
+        return rows * self.shrinkage(_like(step, norms)).factor(norms).unsqueeze(-1)
 
 
 @dataclass(frozen=True, eq=False)
-class L1(Penalty):
+class L1(Thresholded):
     """phi(r) = lam * weight * r, the l2,1 norm. Its prox is the soft threshold."""
 
     lam: Parameter
@@ -77,12 +87,12 @@ class L1(Penalty):
     def slope(self, norms: Tensor) -> Tensor:
         return self.lam * self.weights * torch.ones_like(norms)
 
-    def _shrinkage(self, step: Tensor) -> Shrinkage:
+    def shrinkage(self, step: Tensor) -> Shrinkage:
         return Shrinkage(step * self.lam * self.weights)
 
 
 @dataclass(frozen=True, eq=False)
-class L0(Penalty):
+class L0(Thresholded):
     """phi(r) = lam for r > 0. Its prox is the hard threshold at sqrt(2 step lam)."""
 
     lam: Parameter
@@ -93,12 +103,12 @@ class L0(Penalty):
     def slope(self, norms: Tensor) -> Tensor:
         return torch.zeros_like(norms).masked_fill(norms == 0, math.inf)
 
-    def _shrinkage(self, step: Tensor) -> Shrinkage:
+    def shrinkage(self, step: Tensor) -> Shrinkage:
         return Shrinkage(root(2 * step * self.lam), math.inf)
 
 
 @dataclass(frozen=True, eq=False)
-class MCP(Penalty):
+class MCP(Thresholded):
     """phi(r) = lam - (sqrt(2 lam gamma) - r)_+^2 / (2 gamma), the minimax concave penalty.
 
     Its prox is the firm threshold while step < gamma, and the hard threshold from there on.
@@ -119,7 +129,7 @@ class MCP(Penalty):
         """Return the norm from which the penalty is flat."""
         return root(2 * _like(self.lam, like) * self.gamma)
 
-    def _shrinkage(self, step: Tensor) -> Shrinkage:
+    def shrinkage(self, step: Tensor) -> Shrinkage:
         ratio = step / self.gamma
         firm = ratio < 1
         threshold = self._knee(step) * torch.where(firm, ratio, root(ratio))

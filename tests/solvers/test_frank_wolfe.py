@@ -11,7 +11,7 @@ from hypothesis import strategies as st
 
 import torchdoa as td
 from torchdoa.metrics import resolution_rate
-from torchdoa.solvers import _blasso
+from torchdoa.solvers.frank_wolfe import _blasso
 from torchdoa.solvers.frank_wolfe._atom_search import AtomSearch, unit_atoms
 
 

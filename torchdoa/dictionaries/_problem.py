@@ -8,6 +8,7 @@ import torch
 from torch import Tensor
 
 from torchdoa.dictionaries._samples import Samples, squared_magnitude
+from torchdoa.modules import carries_derivative
 
 
 @dataclass(frozen=True, eq=False)
@@ -75,11 +76,10 @@ class Atoms:
         batch, columns, _ = residual.shape
         return (residual @ self.operator.T).view(batch, columns * self.parts, len(self.gains))
 
-    def descend(self, x: Tensor, residual: Tensor, step: Tensor, out: Tensor | None) -> Tensor:
+    def descend(self, x: Tensor, residual: Tensor, step: Tensor | float) -> Tensor:
         """Return X + step A^H R."""
-        shape, pull = (-1, len(self.operator)), (step * residual).flatten(0, 1)
-        out = None if out is None else out.view(shape)
-        return torch.addmm(x.reshape(shape), pull, self.operator.T, out=out).view(x.shape)
+        columns, pull = x.reshape(-1, len(self.operator)), (step * residual).flatten(0, 1)
+        return torch.addmm(columns, pull, self.operator.T).view(x.shape)
 
 
 @dataclass(frozen=True, eq=False)
@@ -101,6 +101,14 @@ class Problem:
         batch, rows, columns = self.target.shape
         return self.atoms.pack(self.target).view(batch, columns, self.atoms.parts * rows)
 
+    @staticmethod
+    def scale_of(observed: Tensor) -> Tensor:
+        """Return each norm ``(B,)``, or 1 for zeros, even where its square would overflow."""
+        largest = observed.detach().abs().amax((1, 2), keepdim=True)
+        largest = torch.where(largest > 0, largest, 1)
+        energy = squared_magnitude(observed / largest).sum((1, 2))
+        return torch.where(energy > 0, energy, 1).sqrt() * largest[:, 0, 0]
+
     def zeros(self) -> Tensor:
         """Return a packed X of zeros."""
         batch, _, columns = self.target.shape
@@ -109,12 +117,12 @@ class Problem:
 
 def root(squares: Tensor) -> Tensor:
     """Return the square root, with a gradient of 0 instead of infinity at 0."""
-    if not squares.requires_grad:
+    if not carries_derivative(squares):
         return squares.sqrt()
     positive = squares > 0
     return torch.where(positive, squares, 1).sqrt() * positive
 
 
 def row_norms(x: Tensor) -> Tensor:
-    """Return the norms ``(B, N)`` of the rows of a packed X."""
+    """Return the norms ``(B, N)`` of the rows of a packed X, with a gradient of 0 at 0."""
     return root(x.square().sum(1))

@@ -4,26 +4,33 @@ from itertools import chain
 from typing import Any
 
 import torch
-from torch import Tensor, nn
+from torch import Tensor
 
-from torchdoa.checks import MAX_DICTIONARY_ENTRIES, integer
-from torchdoa.dictionaries._grid import Grid
+from torchdoa.checks import MAX_DICTIONARY_ENTRIES, Values, integer
+from torchdoa.dictionaries._grid import Grid, check_axis
 from torchdoa.dictionaries._noise import noise_peak, noise_power
 from torchdoa.dictionaries._problem import Atoms, Problem, root
 from torchdoa.dictionaries._samples import Data, Samples, check_data, squared_magnitude
+from torchdoa.modules import RealModule, carries_derivative, is_transformed
 
 
-class Dictionary(nn.Module):
+class Dictionary(RealModule):
     """Turns data into the problem Y = A X + N, and X back into the data's units.
 
-    This is the base of the three dictionaries, for ``isinstance`` and type hints. Its underscored
-    methods are how solvers use one. The defaults here suit a Y made of snapshots.
+    A new one for snapshots implements ``columns``. Its parameters, if any, train with the solver.
+
+    Args:
+        points: the azimuth of each column in degrees, ``(N,)``.
+        sensors: M, the rows of the data.
+        rows: those of A, which for snapshots are M too.
     """
 
     normalize = True
 
-    def __init__(self, points: Grid, sensors: int, rows: int) -> None:
+    def __init__(self, points: Grid | Values, sensors: int, rows: int) -> None:
         super().__init__()
+        if not isinstance(points, Grid):
+            points = Grid(check_axis(points, "points", torch.get_default_device()))
         integer(rows * len(points), "dictionary rows x grid points", most=MAX_DICTIONARY_ENTRIES)
         self.points = points
         self.sensors = sensors
@@ -45,7 +52,7 @@ class Dictionary(nn.Module):
 
     def columns_at(self, index: Tensor, angles: Tensor, elevations: Tensor | None) -> Tensor:
         """Return the columns ``(B, D, K)`` of peaks found near the grid points ``index``."""
-        raise NotImplementedError
+        return self.columns().to(torch.complex128).T[index].mT
 
     def observed(self, samples: Samples) -> Tensor:
         """Return Y, ``(B, D, C)`` in double precision."""
@@ -63,8 +70,7 @@ class Dictionary(nn.Module):
     def problem(self, samples: Samples, dtype: torch.dtype | None = None) -> Problem:
         atoms = self.atoms(dtype or samples.dtype, samples.values.device)
         observed = self.observed(samples)
-        energy = squared_magnitude(observed).sum((1, 2))
-        scale = torch.where(energy > 0, energy, 1).sqrt()
+        scale = Problem.scale_of(observed)
         target = (observed / scale[:, None, None]).to(atoms.matrix.dtype)
         return Problem(atoms, target, scale, samples)
 
@@ -104,16 +110,20 @@ class Dictionary(nn.Module):
         return root(noise_power(samples) * (quantile * samples.weight / snapshots))
 
     def _state(self) -> list[Tensor]:
-        return [t for t in chain(self.parameters(), self.buffers()) if t.is_floating_point()]
+        return [
+            t
+            for t in chain(self.parameters(), self.buffers())
+            if t.is_floating_point() or t.is_complex()
+        ]
 
     def atoms(self, dtype: torch.dtype, device: torch.device) -> Atoms:
         """Return the matrix, rebuilt only when a gradient is wanted or the geometry has changed."""
         state = self._state()
-        if torch.is_grad_enabled() and any(t.requires_grad for t in state):
+        if is_transformed() or any(map(carries_derivative, state)):
             return self._build(dtype)
         # Tensors made in inference mode cannot take part in autograd later, so it has its own slot.
         slot = dtype, device, torch.is_inference_mode_enabled()
-        version = [t.detach().double().cpu().numpy().tobytes() for t in state]
+        version = [(t.dtype, t.numpy(force=True).tobytes()) for t in state]
         cached = self._cache.get(slot)
         if cached is None or cached[0] != version:
             cached = self._cache[slot] = version, self._build(dtype)

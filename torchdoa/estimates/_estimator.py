@@ -5,12 +5,13 @@ from collections.abc import Callable
 from typing import Any, ClassVar
 
 import torch
-from torch import nn
+from torch import Tensor, nn
 
 from torchdoa.arrays import Array
 from torchdoa.checks import integer
 from torchdoa.dictionaries import Data, Dictionary, Samples, SteeringDictionary
 from torchdoa.estimates.estimate import Estimate, join
+from torchdoa.modules import RealModule, refuse_tracing
 
 Model = Array | Dictionary
 
@@ -18,10 +19,10 @@ Model = Array | Dictionary
 _CHUNK = 2**22
 
 
-class Estimator(nn.Module):
+class Estimator(RealModule):
     """Checks the data, estimates it chunk by chunk, and restores its batch axes.
 
-    A subclass implements ``_estimate``, and keeps each constructor argument as an attribute of the
+    A subclass implements ``estimate``. Ours keep each constructor argument as an attribute of the
     same name, from which ``repr`` and ``save`` read them.
     """
 
@@ -30,6 +31,9 @@ class Estimator(nn.Module):
 
     def __init__(self, model: Model) -> None:
         super().__init__()
+        self.dictionary: Dictionary = self.check_model(model)
+
+    def check_model(self, model: Model) -> Dictionary:
         if isinstance(model, Array):
             usual: Callable[[Array], Dictionary] = self.dictionary_types[0]
             model = usual(model)
@@ -38,12 +42,14 @@ class Estimator(nn.Module):
             raise ValueError(
                 f"{type(self).__name__} needs an array or a {kinds}, not a {type(model).__name__}"
             )
-        self.dictionary: Dictionary = model
+        return model
 
     def forward(self, data: Data, num_sources: int | None = None) -> Estimate:
         """Estimate the sources in snapshots ``(..., M, L)`` or ``(M,)``, or in a ``Covariance``."""
         samples, shape = self.dictionary.check(data)
         num_sources = self.check_count(num_sources)
+        if num_sources is None:
+            refuse_tracing("a count that depends on the data")
         with full_precision(samples):
             chunks = samples.split(self.chunk_size(samples))
             return join([self.estimate(chunk, num_sources) for chunk in chunks], shape)
@@ -70,13 +76,17 @@ class Estimator(nn.Module):
         budget = _CHUNK if samples.values.is_cpu else 16 * _CHUNK
         return max(1, budget // (2 * min(sensors, snapshots) * len(self.dictionary.grid)))
 
-    def settings(self) -> dict[str, Any]:
-        """Return the keyword arguments that rebuild this estimator on its dictionary."""
-        parameters = inspect.signature(type(self).__init__).parameters.values()
-        return {p.name: getattr(self, p.name) for p in parameters if p.kind is p.KEYWORD_ONLY}
+    def settings(self, kind: type | None = None) -> dict[str, Any]:
+        """Return the arguments after the model that rebuild this, or its base class ``kind``."""
+        names = list(inspect.signature(kind or type(self)).parameters)[1:]
+        return {name: getattr(self, name) for name in names if hasattr(self, name)}
 
     def extra_repr(self) -> str:
-        return ", ".join(f"{name}={value!r}" for name, value in self.settings().items())
+        shown = {n: v for n, v in self.settings().items() if not isinstance(v, nn.Module)}
+        return ", ".join(
+            f"{name}={value.item() if isinstance(value, Tensor) and not value.ndim else value!r}"
+            for name, value in shown.items()
+        )
 
 
 def full_precision(samples: Samples) -> torch.autocast:

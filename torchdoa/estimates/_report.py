@@ -1,15 +1,16 @@
 """From what an estimator found in a flat batch to an ``Estimate``."""
 
 import math
+from dataclasses import replace
 from functools import partial
 from typing import Any
 
 import torch
 from torch import Tensor
 
-from torchdoa.dictionaries import Dictionary, Problem, Samples
+from torchdoa.dictionaries import Dictionary, Grid, Problem, Samples
 from torchdoa.estimates._peaks import Peaks, find_peaks, rematched
-from torchdoa.estimates.estimate import Estimate, widen
+from torchdoa.estimates.estimate import Estimate, updated, widen
 
 
 def from_coefficients(
@@ -19,25 +20,24 @@ def from_coefficients(
     num_sources: int | None,
     *,
     rematch: bool = False,
+    **fields: Any,
 ) -> Estimate:
-    """Report the packed solution ``x`` of an on-grid solver."""
-    spectrum = dictionary.spectrum(problem, x)
+    """Report the packed solution ``x`` of an on-grid solver, with further ``fields``."""
+    # In the data's units, the squares of single precision could overflow or vanish.
+    relative = dictionary.spectrum(replace(problem, scale=torch.ones_like(problem.scale)), x)
     wanted = num_sources or dictionary.max_sources
-    peaks = find_peaks(dictionary.amplitudes(spectrum), dictionary.points, wanted, sparse=True)
+    peaks = find_peaks(dictionary.amplitudes(relative), dictionary.points, wanted, sparse=True)
     if rematch and dictionary.points.angular:
         peaks = rematched(peaks, problem, x, dictionary.points)
     # Keeping the support alone holds the memory of a large batch down.
     sample, atom = x.detach().abs().amax(1).nonzero(as_tuple=True)
     units = (problem.scale[sample] / problem.atoms.gains[atom]).to(x.dtype)
     rows = problem.atoms.unpack(x[sample, :, atom].T) * units[:, None]
-    return from_peaks(
-        dictionary,
-        problem.samples,
-        peaks,
-        num_sources,
-        spectrum=spectrum,
-        support=(sample, atom, rows),
+    spectrum, support = dictionary.spectrum(problem, x), (sample, atom, rows)
+    estimate = from_peaks(
+        dictionary, problem.samples, peaks, num_sources, spectrum=spectrum, support=support
     )
+    return updated(estimate, **fields)
 
 
 def from_peaks(
@@ -68,30 +68,37 @@ def from_peaks(
     if spectrum is None:
         spectrum = powers.new_zeros(len(samples), len(grid))
         spectrum = spectrum.scatter_add(1, peaks.point, powers * found)
-    # Rounding to single precision can carry an angle just short of a full turn onto it.
-    angles = grid.wrap(grid.wrap(peaks.angles).to(real))
-    per_source.update(angles=angles, powers=powers)
-    if peaks.elevations is not None:
-        per_source["elevations"] = peaks.elevations
-
-    count = found.sum(1)
-    width = num_sources or (int(count.max()) if len(count) else 0)
-    order = angles.detach().masked_fill(~found, math.inf).argsort(dim=1, stable=True)
-    fields: dict[str, Any] = {
-        name: widen(values.to(real).masked_fill(~found, math.nan).gather(1, order), width)
-        for name, values in per_source.items()
-    }
     if support is None:
         sample, source = found.nonzero(as_tuple=True)
         support = sample, peaks.point[sample, source], rows[sample, source]
     return Estimate(
-        count=count,
         spectrum=spectrum.to(real),
-        grid=grid.angles.to(real, copy=True),
-        grid_elevations=None if grid.elevations is None else grid.elevations.to(real, copy=True),
         build_coefficients=partial(_coefficients, dictionary, samples.for_later(), *support),
-        **fields,
+        **in_order(
+            grid, peaks._replace(found=found), num_sources, real, powers=powers, **per_source
+        ),
     )
+
+
+def in_order(
+    grid: Grid, peaks: Peaks, num_sources: int | None, real: torch.dtype, **per_source: Tensor
+) -> dict[str, Any]:
+    """Return an estimate's count and grid, and its ``(B, K)`` fields ascending by azimuth."""
+    # Rounding to single precision can carry an angle just short of a full turn onto it.
+    angles = per_source["angles"] = grid.wrap(grid.wrap(peaks.angles).to(real))
+    if peaks.elevations is not None:
+        per_source["elevations"] = peaks.elevations
+    count, missing = peaks.found.sum(1), ~peaks.found
+    width = num_sources or (int(count.max()) if len(count) else 0)
+    order = angles.detach().masked_fill(missing, math.inf).argsort(dim=1, stable=True)
+    return {
+        name: widen(values.to(real).masked_fill(missing, math.nan).gather(1, order), width)
+        for name, values in per_source.items()
+    } | {
+        "count": count,
+        "grid": grid.angles.to(real, copy=True),
+        "grid_elevations": None if grid.elevations is None else grid.elevations.to(real, copy=True),
+    }
 
 
 def _coefficients(

@@ -1,4 +1,4 @@
-"""Whole estimators in one versioned file of tensors and plain values."""
+"""Whole modules in one versioned file of tensors and plain values."""
 
 import warnings
 import zipfile
@@ -6,34 +6,40 @@ from pathlib import Path
 from typing import Any
 
 import torch
-from torch import Tensor, nn
+from torch import nn
 
-import torchdoa
-from torchdoa.arrays import Array, CalibratedArray, MeasuredArray
-from torchdoa.dictionaries import CovarianceDictionary, Dictionary, Grid, MatrixDictionary
-from torchdoa.estimates import Estimator
 from torchdoa.io._atomic import atomic_path
+from torchdoa.io._built_in import Record
 from torchdoa.io._guards import MAX_LOADED_BYTES, PathLike, Refusal, check_size, file_size, reading
+from torchdoa.io._records import Reader, Unsavable, Writer
 
-# Saved solvers and training checkpoints both keep their estimator under this key.
+# Saved solvers and training checkpoints both keep their module under this key.
 KEY = "torchdoa"
-VERSION = 1
+# Version 2 adds users' classes and tensors among the settings. A version 1 file reads as one of it.
+VERSION = 2
 
-Record = dict[str, Any]
 
+def save(solver: nn.Module, path: PathLike) -> None:
+    """Write a solver, a baseline or a module of your own, with its array and learned values.
 
-def save(solver: Estimator, path: PathLike) -> None:
-    """Write a solver or baseline with its dictionary, array and learned values.
-
-    The file loads with ``torch.load(path, weights_only=True)``, and appears whole or not at all.
+    A class of your own is stored by name, with its attributes: modules, penalties, tensors, arrays,
+    plain values and containers of those. The file loads with
+    ``torch.load(path, weights_only=True)``, and appears whole or not at all.
     """
-    write({KEY: describe(solver)}, path)
+    record = describe(solver)
+    if "obstacle" in record:
+        raise ValueError(
+            f"load could not rebuild this module, because {record['obstacle']}: change that, or "
+            "save its state_dict() instead"
+        )
+    write({KEY: record}, path)
 
 
-def load(path: PathLike) -> Estimator:
-    """Return the estimator in a file from ``save``, or in a training checkpoint, on the CPU.
+def load(path: PathLike) -> Any:
+    """Return the module in a file from ``save``, or in a training checkpoint, on the CPU.
 
-    No code in the file is run. Parameters require gradients if they did when they were saved.
+    Nothing that the file names is imported or run, so import the classes of your own first.
+    Parameters require gradients, and modules are in training mode, as when they were saved.
     """
     record = read(path)[KEY]
     with reading(path), warnings.catch_warnings():
@@ -73,119 +79,49 @@ def read(path: PathLike) -> Record:
     return content
 
 
-def describe(solver: Estimator) -> Record:
-    """Return all that rebuilds ``solver``, as tensors and plain values."""
-    if not isinstance(solver, Estimator):
+def describe(solver: nn.Module) -> Record:
+    """Return all that rebuilds ``solver``, or else its state and the ``obstacle`` to that."""
+    if not isinstance(solver, nn.Module):
         raise ValueError(
-            f"save takes a solver or baseline and then a path, not a {type(solver).__name__}"
+            f"save takes a solver or another module and then a path, not a {type(solver).__name__}"
         )
-    state = {name: values.cpu().clone() for name, values in solver.state_dict().items()}
-    for name, values in state.items():
-        if not values.isfinite().all():
-            raise ValueError(f"{name} is not finite: if training diverged, lower the learning rate")
-    return {
+    writer, name = Writer(), type(solver).__name__
+    record: Record = {
         "version": VERSION,
-        "kind": _kind(solver),
-        "settings": solver.settings(),
-        "dictionary": _describe_dictionary(solver.dictionary),
-        "state": state,
         "trainable": [name for name, values in solver.named_parameters() if values.requires_grad],
+        "evaluating": [name for name, module in solver.named_modules() if not module.training],
+        "state": writer.state(solver),
     }
+    if (diverged := _not_finite(record)) is not None:
+        raise ValueError(f"{diverged} is not finite: if training diverged, lower the learning rate")
+    try:
+        return writer.whole(solver, name) | record
+    except Unsavable as obstacle:
+        return {"kind": name, "obstacle": str(obstacle)} | record
 
 
-def _kind(module: nn.Module) -> str:
-    name = type(module).__name__
-    if getattr(torchdoa, name, None) is not type(module):
-        raise ValueError(
-            f"{name} is not one of torchdoa's classes, so load could not rebuild it: "
-            "save its state_dict() instead"
+def _rebuild(record: Record) -> nn.Module:
+    if "obstacle" in record:
+        raise Refusal(
+            f"it holds weights alone, because {record['obstacle']}; build the module, and give "
+            f"torch.load(path)[{KEY!r}]['state'] to its load_state_dict"
         )
-    return name
-
-
-def _describe_dictionary(dictionary: Dictionary) -> Record:
-    if isinstance(dictionary, MatrixDictionary):
-        return {"kind": _kind(dictionary), "settings": {"normalize": bool(dictionary.normalize)}}
-    points, settings = dictionary.points, {}
-    if isinstance(dictionary, CovarianceDictionary):
-        settings["noise_power"] = dictionary.noise_power
-    azimuths, elevations = (None if axis is None else torch.tensor(axis) for axis in points.axes)
-    return {
-        "kind": _kind(dictionary),
-        "settings": settings,
-        "array": _describe_array(dictionary.get_submodule("array")),
-        "grid": {
-            "angles": azimuths,
-            "elevations": elevations,
-            # This depends on the response, which training may have changed since.
-            "join_ends": points.join_ends,
-            "facing": points.facing,
-        },
-    }
-
-
-def _describe_array(array: Any) -> Record:
-    if isinstance(array, CalibratedArray):
-        nominal = _describe_array(array.nominal)
-        return {"kind": _kind(array), "nominal": nominal, "learnable": list(array.learnable)}
-    movable = isinstance(array.positions, nn.Parameter)
-    return {"kind": _kind(array), "wavelength": array.wavelength, "learnable": movable}
-
-
-def _rebuild(record: Record) -> Estimator:
-    state = record["state"]
-    for name, values in state.items():
-        if values.nbytes > values.untyped_storage().nbytes() or not values.isfinite().all():
-            raise Refusal(f"it is corrupt: {name} does not hold finite values; save it again")
-    dictionary = _rebuild_dictionary(record["dictionary"], _within(state, "dictionary"))
-    solver = _named(record["kind"], Estimator)(dictionary, **record["settings"])
-    solver.load_state_dict(state, assign=True)
+    solver = Reader().whole(record)
+    if (diverged := _not_finite(record)) is not None:
+        raise Refusal(f"it is corrupt: {diverged} does not hold finite values; save it again")
     for name, parameter in solver.named_parameters():
         parameter.requires_grad_(name in record["trainable"])
+    for name, module in solver.named_modules():
+        module.training = name not in record.get("evaluating", ())
     return solver
 
 
-def _rebuild_dictionary(record: Record, state: dict[str, Tensor]) -> Dictionary:
-    kind = _named(record["kind"], Dictionary)
-    if kind is MatrixDictionary:
-        matrix = torch.complex(*state["parts"].double())
-        return MatrixDictionary(matrix, state["points.angles"], **record["settings"])
-    array, grid = _rebuild_array(record["array"], _within(state, "array")), record["grid"]
-    dictionary = kind(array, grid["angles"], elevations=grid["elevations"], **record["settings"])
-    dictionary.points = Grid(**grid)
-    return dictionary
-
-
-def _rebuild_array(record: Record, state: dict[str, Tensor]) -> Array:
-    kind = _named(record["kind"], Array)
-    if kind is CalibratedArray:
-        parts = state.get("coupling_parts")
-        return CalibratedArray(
-            _rebuild_array(record["nominal"], _within(state, "nominal")),
-            offsets=state.get("offsets"),
-            coupling=None if parts is None else torch.zeros_like(parts[0]),
-            learnable=record["learnable"],
-        )
-    # A layout or a table only serves to make the state, which is at hand.
-    array, positions = kind.__new__(kind), state["positions"]
-    positions = nn.Parameter(positions) if record["learnable"] else positions
-    Array.__init__(array, positions, record["wavelength"])
-    if kind is MeasuredArray:
-        for name in ("series", "sector"):
-            array.register_buffer(name, state[name])
-    return array
-
-
-def _named(name: str, base: type) -> Any:
-    kind = getattr(torchdoa, name) if name in torchdoa.__all__ else None
-    if not isinstance(kind, type) or not issubclass(kind, base):
-        raise Refusal(f"it holds a {name!r}, which this torchdoa does not know; upgrade torchdoa")
-    return kind
-
-
-def _within(state: dict[str, Tensor], module: str) -> dict[str, Tensor]:
-    prefix = f"{module}."
-    return {name.removeprefix(prefix): t for name, t in state.items() if name.startswith(prefix)}
+def _not_finite(record: Record) -> str | None:
+    """Return the name of a tensor that is broken. A buffer may hold an infinite range or mask."""
+    for name, values in record["state"].items():
+        if values.isnan().any() or (name in record["trainable"] and values.isinf().any()):
+            return name
+    return None
 
 
 def _foreign() -> Refusal:

@@ -6,8 +6,8 @@ from typing import NamedTuple
 import numpy as np
 
 from torchdoa.kernels.linear.cholesky import factorise, substitute
-from torchdoa.kernels.linear.products import multiply, pad_operator
-from torchdoa.kernels.runtime import kernel, routine, run_batch
+from torchdoa.kernels.linear.products import multiply
+from torchdoa.kernels.runtime import kernel, routine
 
 
 class Rule(NamedTuple):
@@ -18,22 +18,6 @@ class Rule(NamedTuple):
     gamma: float
     backtracks: int
     loosest: float
-
-
-def solve(
-    operator: np.ndarray,
-    state: tuple[np.ndarray, ...],
-    progress: tuple[np.ndarray, np.ndarray],
-    schedule: np.ndarray,
-    rule: Rule,
-    threads: int,
-) -> None:
-    """Update ``state`` in place: X ``(B, C P, N)``, Y ``(B, C, D)``, lam and width ``(B,)``.
-
-    ``schedule`` is ``(layers, 3)``: the factors on the step, on lam and on the width.
-    """
-    padded = pad_operator(operator, len(operator) // state[0].shape[2])
-    run_batch(smoothed_l0, len(state[0]), threads, *padded, state, progress, schedule, rule)
 
 
 @kernel
@@ -47,6 +31,10 @@ def smoothed_l0(
     schedule: np.ndarray,
     rule: Rule,
 ) -> None:
+    """Update ``state`` in place: X ``(B, C P, N)``, Y ``(B, C, D)``, lam and width ``(B,)``.
+
+    ``schedule`` is ``(layers, 3)``: the factors on the step, on lam and on the width.
+    """
     xs, ys, lams, widths = state
     (span, rows), columns, atoms = operator.shape, ys.shape[1], xs.shape[2]
     parts = xs.shape[1] // columns

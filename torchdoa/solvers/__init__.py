@@ -13,6 +13,7 @@ from torchdoa.solvers.off_grid._solver import OffGridSolver, Solution
 from torchdoa.solvers.off_grid._taylor import TaylorModel
 from torchdoa.solvers.off_grid.aspg import ASPG
 from torchdoa.solvers.off_grid.lfbf import LFBF
+from torchdoa.solvers.proximal_gradient import ProximalGradient
 from torchdoa.solvers.sliding_l0 import SlidingL0
 from torchdoa.unrolling import Solver
 
@@ -26,6 +27,7 @@ __all__ = [
     "JLZA",
     "LFBF",
     "GroupMCP",
+    "ProximalGradient",
     "SlidingFrankWolfe",
     "SlidingL0",
     "Solver",

@@ -2,33 +2,28 @@
 
 from collections.abc import Callable, Sequence
 from functools import partial
+from typing import Any
 
 import torch
 from torch import Tensor
 
 from torchdoa import penalties
 from torchdoa.checks import MAX_ITERATIONS, integer, number
-from torchdoa.dictionaries import Atoms, CovarianceDictionary, Dictionary, Problem, root
+from torchdoa.dictionaries import CovarianceDictionary, Dictionary, root
 from torchdoa.estimates import Model
+from torchdoa.solvers._reweighted import Outer, Weighted
 from torchdoa.unrolling import (
-    Descent,
-    GridSolver,
-    Observer,
-    Outer,
+    Lam,
+    Layer,
+    Learnable,
     Progress,
-    Schedule,
-    at,
-    hard_factor,
-    iterate,
-    majorised,
-    proximal_step,
-    run_kernel,
-    soft_factor,
-    to_numpy,
+    Solver,
+    bridge,
+    hard_threshold,
 )
 
 
-class ALICE(GridSolver):
+class ALICE(Solver, fused=True):
     """Minimises |B p - y|^2 / 2 + lam |p|_0 by ALICE-L0 (Delmer et al., Sensors 2021).
 
     CEL0 has few local minima but draws close sources together; l0 keeps them apart but has many.
@@ -54,23 +49,21 @@ class ALICE(GridSolver):
     """
 
     dictionary_types = (CovarianceDictionary, Dictionary)
+    lam_degree = 2
+    lam_share = 0.15
     default_iterations = 2000
     # Its stopping rules lie at the rounding error of single precision, which would steer the path.
     precision = torch.complex128
     schedules = ("step", "momentum", "threshold", "hard_threshold")
-    step: Schedule
-    momentum: Schedule
-    threshold: Schedule
-    hard_threshold: Schedule
 
     def __init__(
         self,
         model: Model,
         *,
-        lam: float | None = None,
+        lam: Lam = None,
         iterations: int | None = None,
         tol: float | None = None,
-        learnable: bool = False,
+        learnable: Learnable = False,
         backend: str = "auto",
         inner_iterations: int = 200,
         inner_tol: Sequence[float] = (1e-2, 1e-6),
@@ -83,64 +76,52 @@ class ALICE(GridSolver):
         self.inner_tol = _pair(inner_tol, "inner_tol")
         self.tol_decay = _pair(tol_decay, "tol_decay")
 
-    def _penalty(self, problem: Problem, lam: Tensor) -> penalties.Penalty:
-        return penalties.L0(lam)
+    def start(self, x: Tensor, layer: Layer) -> Outer:
+        return Outer(x, x.new_zeros(len(x), dtype=torch.bool))
 
-    def default_lam(self, problem: Problem) -> Tensor:
-        return self.detection_level(problem, 0.15).square() / 2
+    def update(self, state: Outer, layer: Layer) -> Outer:
+        soft_tol, hard_tol = (
+            tol * decay**layer.index
+            for tol, decay in zip(self.inner_tol, self.tol_decay, strict=True)
+        )
+        relaxed = Weighted.tangent_to_mcp(state.x, layer, gamma=1.0)
+        proposed = self._descend(Weighted.step, relaxed, layer, soft_tol).fista.x
+        x = self._descend(_hard_step, proposed, layer, hard_tol)
 
-    def _layers(self, atoms: Atoms, like: Tensor) -> tuple[Tensor, ...]:
-        """Return the step, momentum, and factors on the two thresholds, of each layer."""
-        steps = self.step(like) / atoms.lipschitz
-        return steps, self.momentum(like), self.threshold(like), self.hard_threshold(like)
+        # A loose FISTA may leave nothing above the hard threshold, where a tighter one will.
+        undone = proposed.flatten(1).any(1) & ~x.flatten(1).any(1) & (soft_tol > self.tol)
+        return Outer(x, _same_misfit(state.x, x, layer, self.tol) & ~undone)
 
-    def run_torch(
-        self, problem: Problem, lam: Tensor, x: Tensor, observe: Observer | None
-    ) -> tuple[Tensor, Progress]:
-        atoms, layers = problem.atoms, self._layers(problem.atoms, x)
+    def settled(self, before: Outer, after: Outer, layer: Layer) -> Tensor:
+        return after.done
 
-        def misfit(state: Outer | Descent) -> Tensor:
-            return atoms.residual(state.x.detach(), state.y).detach().square().sum((1, 2))
+    def _descend(self, step: Callable[..., Any], start: Any, layer: Layer, tol: float) -> Any:
+        settled = partial(_same_misfit, tol=tol) if tol else None
+        return layer.repeat(step, start, self.inner_iterations, settled)[0]
 
-        def settled(before: Tensor, after: Tensor, tol: float) -> Tensor | None:
-            return (after - before).abs() <= tol * after if tol > 0 else None
+    def penalty_value(self, norms: Tensor, layer: Layer) -> Tensor:
+        return penalties.L0(layer.lam).value(norms)
 
-        def descend(start: Descent, move: Callable[[Descent], tuple], tol: float) -> Tensor:
-            def inner(state: Descent, _: int) -> tuple[Descent, Tensor | None]:
-                before, state = misfit(state), move(state)[0]
-                return state, settled(before, misfit(state), tol)
+    def run_kernel(self, x: Tensor, layers: Layer) -> tuple[Tensor, Progress]:
+        factors = layers.momentum, layers.threshold, layers.hard_threshold
+        schedule = bridge.side_by_side(layers.step / layers.lipschitz, *factors)
+        stopping = self.iterations, self.tol, self.inner_iterations, self.inner_tol, self.tol_decay
+        return bridge.two_level_loop("alternating", x, layers, schedule, *stopping)
 
-            return iterate(inner, start, self.inner_iterations)[0].x
 
-        def update(state: Outer, k: int) -> tuple[Outer, Tensor | None]:
-            step, momentum, soft, hard = (at(schedule, k) for schedule in layers)
-            tols = [
-                tol * decay**k for tol, decay in zip(self.inner_tol, self.tol_decay, strict=True)
-            ]
-            move = partial(proximal_step, atoms, step=step)
+def _hard_step(x: Tensor, layer: Layer) -> Tensor:
+    step = layer.step / layer.lipschitz
+    threshold = layer.hard_threshold * root(2 * layer.lam * step)
+    learned = layer.hard_threshold * layer.lam_factor**0.5
+    return hard_threshold(layer.descend(x, step), threshold, learned)
 
-            start = majorised(atoms, state, step, soft, step.new_ones(()))
-            x = descend(start, partial(move, shrink=soft_factor, momentum=momentum), tols[0])
-            proposed = x.flatten(1).any(1)
-            start = Descent.start(x, state.y, hard * root(2 * state.lam * step))
-            x = descend(start, partial(move, shrink=partial(hard_factor, learned=hard)), tols[1])
 
-            # A loose FISTA may leave nothing above the hard threshold, where a tighter one will.
-            undone = proposed & ~x.flatten(1).any(1) & (tols[0] > self.tol)
-            result = state._replace(x=x)
-            done = settled(misfit(state), misfit(result), self.tol)
-            return result, None if done is None else done & ~undone
-
-        start = Outer(x, problem.y, lam[:, None])
-        state, progress = iterate(update, start, self.iterations, observe)
-        return state.x, progress
-
-    def run_fused(self, problem: Problem, lam: Tensor, x: Tensor) -> tuple[Tensor, Progress]:
-        schedule = to_numpy(*self._layers(problem.atoms, x))
-        inner = self.inner_iterations, self.inner_tol, self.tol_decay
-        arguments = schedule, problem.atoms.norms.numpy(), *inner
-        levels = root(2 * lam)
-        return run_kernel("alternating", problem, x, levels, self.iterations, self.tol, *arguments)
+@torch.no_grad()
+def _same_misfit(
+    before: Weighted | Tensor, after: Weighted | Tensor, layer: Layer, tol: float
+) -> Tensor:
+    old, new = (layer.misfit(s.fista.x if isinstance(s, Weighted) else s) for s in (before, after))
+    return (new - old).abs() <= tol * new
 
 
 def _pair(values: Sequence[float], name: str) -> tuple[float, float]:

@@ -3,11 +3,12 @@
 from torch import Tensor
 
 from torchdoa import penalties
-from torchdoa.dictionaries import Problem
-from torchdoa.unrolling import ForwardBackward, Schedule
+from torchdoa.dictionaries import root
+from torchdoa.penalties import Shrinkage
+from torchdoa.unrolling import ForwardBackward, Layer, soft_threshold
 
 
-class CEL0(ForwardBackward):
+class CEL0(ForwardBackward, fused=True):
     """Minimises |A X - Y|^2 / 2 + sum_n CEL0(|x_n|) (Chinatto et al., CAMSAP 2015).
 
     The penalty has the global minimisers of lam times the number of non-zero rows, and fewer local
@@ -22,18 +23,21 @@ class CEL0(ForwardBackward):
     The arguments are those of ``Solver``.
     """
 
-    schedules = (*ForwardBackward.schedules, "concavity")
+    schedules = ("step", "threshold", "concavity")
+    lam_degree = 2
+    lam_share = 0.2
     coarse_tol = 1e-4
-    concavity: Schedule
 
-    def _penalty(self, problem: Problem, lam: Tensor) -> penalties.Penalty:
-        return penalties.CEL0(lam, problem.atoms.norms)
+    def update(self, x: Tensor, layer: Layer) -> Tensor:
+        step = layer.step / layer.lipschitz
+        return soft_threshold(layer.descend(x, step), *self.thresholding(layer, step))
 
-    def _shrinkage(self, problem: Problem, steps: Tensor) -> penalties.Shrinkage:
-        # Dividing lam as well keeps the slope at 0, so that this is not a second threshold.
-        concavity = self.concavity(steps)[:, None]
-        gamma = 1 / (concavity * problem.atoms.norms.square())
-        return penalties.MCP(0.5 / concavity, gamma)._shrinkage(steps)
+    def thresholding(self, layer: Layer, step: Tensor) -> Shrinkage:
+        """Return step |a_n| sqrt(2 lam) and 1 / (1 - step |a_n|^2), with the learned factors."""
+        # Dividing lam as well keeps the slope at 0, so that the concavity is no second threshold.
+        gamma = 1 / (layer.concavity * layer.atoms.norms.square())
+        threshold, slope = penalties.MCP(0.5 / layer.concavity, gamma).shrinkage(step)
+        return Shrinkage(layer.threshold * root(2 * layer.lam) * threshold, slope)
 
-    def default_lam(self, problem: Problem) -> Tensor:
-        return self.detection_level(problem, 0.2).square() / 2
+    def penalty_value(self, norms: Tensor, layer: Layer) -> Tensor:
+        return penalties.CEL0(layer.lam, layer.atoms.norms).value(norms)

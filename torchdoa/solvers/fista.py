@@ -1,16 +1,27 @@
 """Accelerated iterative soft thresholding."""
 
-import numpy as np
+from typing import NamedTuple
+
 import torch
 from torch import Tensor
 
-from torchdoa.dictionaries import Atoms, Problem
 from torchdoa.estimates import Model
+from torchdoa.penalties import Parameter
 from torchdoa.solvers.ista import ISTA
-from torchdoa.unrolling import Progress, Schedule
+from torchdoa.unrolling import Lam, Layer, Learnable, Progress, bridge, soft_threshold
 
 
-class FISTA(ISTA):
+class Momentum(NamedTuple):
+    x: Tensor
+    z: Tensor  # x, extrapolated
+    t: Tensor  # (B,)
+
+    @classmethod
+    def at_rest(cls, x: Tensor) -> "Momentum":
+        return cls(x, x, x.new_ones(x.shape[0]))
+
+
+class FISTA(ISTA, fused=True):
     """ISTA with Nesterov's momentum (Beck and Teboulle 2009), on the same objective and default.
 
         X+ = soft(Z + step A^H (Y - A Z), step lam)
@@ -33,16 +44,15 @@ class FISTA(ISTA):
 
     schedules = (*ISTA.schedules, "momentum")
     coarse_tol = None
-    momentum: Schedule
 
     def __init__(
         self,
         model: Model,
         *,
-        lam: float | None = None,
+        lam: Lam = None,
         iterations: int | None = None,
         tol: float | None = None,
-        learnable: bool = False,
+        learnable: Learnable = False,
         backend: str = "auto",
         lam_ratio: float | None = None,
         newton: bool = False,
@@ -56,38 +66,28 @@ class FISTA(ISTA):
             backend=backend,
             lam_ratio=lam_ratio,
         )
-        if newton and learnable:
+        if newton and self.learnable:
             raise ValueError("layers train on the torch path, which has no newton: choose one")
         self.newton = bool(newton)
 
-    def _momentum(self, like: Tensor) -> Tensor:
-        return self.momentum(like)
+    def start(self, x: Tensor, layer: Layer) -> Momentum:
+        return Momentum.at_rest(x)
 
-    def run_fused(self, problem: Problem, lam: Tensor, x: Tensor) -> tuple[Tensor, Progress]:
-        return super().run_fused(problem, lam, _newton(problem, lam) if self.newton else x)
+    def update(self, state: Momentum, layer: Layer) -> Momentum:
+        step = layer.step / layer.lipschitz
+        x = soft_threshold(layer.descend(state.z, step), *self.thresholding(layer, step))
+        return accelerate(state, x, layer.momentum, restart=self.tol > 0)
+
+    def run_kernel(self, x: Tensor, layers: Layer) -> tuple[Tensor, Progress]:
+        return super().run_kernel(bridge.newton_start(layers) if self.newton else x, layers)
 
 
-def _newton(problem: Problem, lam: Tensor) -> Tensor:
-    from torchdoa.kernels import runtime
-    from torchdoa.kernels.linear import products
-    from torchdoa.kernels.proximal import active_set
-
-    atoms = problem.atoms
-    if "newton" not in atoms.derived:
-        exact = Atoms(atoms.matrix.to(torch.complex128), atoms.gains)
-        adjoint = products.pad_operator(exact.operator.numpy(), exact.parts)[1]
-        atoms.derived["newton"] = exact.matrix.T.contiguous().numpy(), adjoint
-    rows, adjoint = atoms.derived["newton"]
-    targets = problem.target.mT.to(torch.complex128).resolve_conj().contiguous().numpy()
-    batch, columns, _ = targets.shape
-    lams, x = (
-        lam.double().contiguous().numpy(),
-        np.zeros((batch, columns, len(atoms.gains)), complex),
-    )
-
-    def solve(start: int, stop: int) -> None:
-        work = active_set.workspace(rows, adjoint, columns)
-        active_set.active_set(start, stop, work, targets, lams, x)
-
-    runtime.run_batch(solve, batch, torch.get_num_threads())
-    return atoms.pack(torch.from_numpy(x).mT).to(problem.y.dtype)
+def accelerate(state: Momentum, x: Tensor, factor: Parameter, *, restart: bool) -> Momentum:
+    """Extrapolate from X+. The restart is that of O'Donoghue and Candes (2015)."""
+    t = state.t
+    if restart:
+        uphill = ((state.z - x).detach() * (x - state.x).detach()).sum((1, 2)) > 0
+        t = t.masked_fill(uphill, 1)
+    following = (1 + (1 + 4 * t * t).sqrt()) / 2
+    weight = factor * (t - 1) / following
+    return Momentum(x, torch.lerp(x, state.x, -weight[:, None, None]), following)

@@ -1,30 +1,29 @@
 """Iteratively reweighted l2,1 on the group minimax concave penalty."""
 
+from functools import partial
+
 import torch
 from torch import Tensor
 
 from torchdoa import penalties
 from torchdoa.checks import MAX_ITERATIONS, integer, number
-from torchdoa.dictionaries import Atoms, Problem, root, row_norms
+from torchdoa.dictionaries import root
 from torchdoa.estimates import Model
+from torchdoa.penalties import Parameter
+from torchdoa.solvers._reweighted import Outer, Weighted
 from torchdoa.unrolling import (
-    Descent,
-    GridSolver,
-    Observer,
-    Outer,
+    Lam,
+    Layer,
+    Learnable,
     Progress,
-    Schedule,
-    at,
-    iterate,
-    majorised,
-    proximal_step,
-    run_kernel,
-    soft_factor,
-    to_numpy,
+    Solver,
+    barely_moved,
+    bridge,
+    row_norms,
 )
 
 
-class GroupMCP(GridSolver):
+class GroupMCP(Solver, fused=True):
     """Minimises |A X - Y|^2 / 2 + sum_n MCP(|x_n|) (Soubies et al., IEEE SPL 2021, Algorithm 1).
 
     With gamma_n = gamma / |a_n|^2 and gamma < 1 this has the global minimisers of the l2,0
@@ -46,22 +45,20 @@ class GroupMCP(GridSolver):
     The other arguments are those of ``Solver``.
     """
 
+    lam_degree = 2
+    lam_share = 0.2
     default_iterations = 500
     default_tol = 1e-5
     schedules = ("step", "momentum", "threshold", "concavity")
-    step: Schedule
-    momentum: Schedule
-    threshold: Schedule
-    concavity: Schedule
 
     def __init__(
         self,
         model: Model,
         *,
-        lam: float | None = None,
+        lam: Lam = None,
         iterations: int | None = None,
         tol: float | None = None,
-        learnable: bool = False,
+        learnable: Learnable = False,
         backend: str = "auto",
         gamma: float = 0.99,
         inner_iterations: int = 500,
@@ -72,63 +69,48 @@ class GroupMCP(GridSolver):
         self.gamma = number(gamma, "gamma", most=1)
         self.inner_iterations = integer(inner_iterations, "inner_iterations", most=MAX_ITERATIONS)
 
-    def _penalty(self, problem: Problem, lam: Tensor) -> penalties.Penalty:
-        return penalties.MCP(lam, self.gamma / problem.atoms.norms.square())
+    def start(self, x: Tensor, layer: Layer) -> Outer:
+        return Outer(x, x.new_zeros(len(x), dtype=torch.bool))
 
-    def default_lam(self, problem: Problem) -> Tensor:
-        return self.detection_level(problem, 0.2).square() / 2
+    def update(self, state: Outer, layer: Layer) -> Outer:
+        gamma = self.gamma / layer.concavity
+        solved, inner = layer.repeat(
+            partial(Weighted.step, restart=True),
+            Weighted.tangent_to_mcp(state.x, layer, gamma),
+            self.inner_iterations,
+            self._inner_settled if self.tol else None,
+        )
+        x = solved.fista.x
+        at_rest = inner.converged & barely_moved(state.x, x, self.tol)
+        if not self.tol or not at_rest.any():
+            return Outer(x, at_rest)
+        x, escaped = _escape(x, at_rest, layer, gamma)
+        return Outer(x, at_rest & ~escaped)
 
-    def _layers(self, atoms: Atoms, like: Tensor) -> tuple[Tensor, ...]:
-        """Return the step, momentum, factor on sqrt(lam) and gamma of each layer."""
-        steps, gammas = self.step(like) / atoms.lipschitz, self.gamma / self.concavity(like)
-        return steps, self.momentum(like), self.threshold(like), gammas
+    def settled(self, before: Outer, after: Outer, layer: Layer) -> Tensor:
+        return after.done
 
-    def run_torch(
-        self, problem: Problem, lam: Tensor, x: Tensor, observe: Observer | None
-    ) -> tuple[Tensor, Progress]:
-        atoms, layers = problem.atoms, self._layers(problem.atoms, x)
+    def _inner_settled(self, before: Weighted, after: Weighted, layer: Layer) -> Tensor:
+        return barely_moved(before.fista.x, after.fista.x, self.tol / 10)
 
-        def update(state: Outer, k: int) -> tuple[Outer, Tensor | None]:
-            step, momentum, level, gamma = (at(schedule, k) for schedule in layers)
+    def penalty_value(self, norms: Tensor, layer: Layer) -> Tensor:
+        return penalties.MCP(layer.lam, self.gamma / layer.atoms.norms.square()).value(norms)
 
-            def fista(inner: Descent, _: int) -> tuple[Descent, Tensor | None]:
-                return proximal_step(
-                    atoms, inner, step, soft_factor, momentum, restart=True, tol=self.tol / 10
-                )
-
-            start = majorised(atoms, state, step, level, gamma)
-            solved, inner = iterate(fista, start, self.inner_iterations)
-            change, size = (
-                v.detach().flatten(1).norm(dim=1) for v in (solved.x - state.x, solved.x)
-            )
-            settled = inner.converged & (change <= self.tol * size)
-            state = state._replace(x=solved.x)
-            if not settled.any():
-                return state, None
-            state, escaped = _escape(atoms, state, settled, state.lam * level**2, gamma)
-            return state, settled & ~escaped
-
-        start = Outer(x, problem.y, lam[:, None])
-        state, progress = iterate(update, start, self.iterations, observe)
-        return state.x, progress
-
-    def run_fused(self, problem: Problem, lam: Tensor, x: Tensor) -> tuple[Tensor, Progress]:
-        schedule = to_numpy(*self._layers(problem.atoms, x))
-        arguments = schedule, problem.atoms.norms.numpy(), self.inner_iterations
-        levels = root(2 * lam)
-        return run_kernel("reweighted", problem, x, levels, self.iterations, self.tol, *arguments)
+    def run_kernel(self, x: Tensor, layers: Layer) -> tuple[Tensor, Progress]:
+        steps, gammas = layers.step / layers.lipschitz, self.gamma / layers.concavity
+        schedule = bridge.side_by_side(steps, layers.momentum, layers.threshold, gammas)
+        stopping = self.iterations, self.tol, self.inner_iterations
+        return bridge.two_level_loop("reweighted", x, layers, schedule, *stopping)
 
 
-def _escape(
-    atoms: Atoms, state: Outer, settled: Tensor, lam: Tensor, gamma: Tensor
-) -> tuple[Outer, Tensor]:
+def _escape(x: Tensor, at_rest: Tensor, layer: Layer, gamma: Parameter) -> tuple[Tensor, Tensor]:
     """Move the smallest row short of the knee to 0 or to the knee. Also return who had one."""
-    reached = row_norms(state.x) * atoms.norms / root(2 * lam * gamma).clamp(min=1e-18)
-    short = (reached > 0) & (reached < 1) & settled[:, None]
+    lam = layer.lam * layer.threshold**2
+    reached = row_norms(x) * layer.atoms.norms / root(2 * lam * gamma).clamp(min=1e-18)
+    short = (reached > 0) & (reached < 1) & at_rest[:, None]
     share, weakest = torch.where(short, reached, 1).min(1, keepdim=True)
-    pull = (state.x * atoms.correlate(atoms.residual(state.x, state.y))).sum(1).gather(1, weakest)
+    pull = -(x * layer.gradient(x)).sum(1).gather(1, weakest)
     # The objective at the knee, less the objective at 0.
     change = lam * (1 + gamma * (1 - 2 * share)) - pull / share
     moved = short & (torch.arange(short.shape[1], device=short.device) == weakest)
-    factor = torch.where(moved, (change < 0) / share, 1)
-    return state._replace(x=state.x * factor[:, None]), short.any(1)
+    return x * torch.where(moved, (change < 0) / share, 1)[:, None], short.any(1)

@@ -1,14 +1,17 @@
 """Iterative hard thresholding."""
 
+import math
+
 import torch
 from torch import Tensor
 
 from torchdoa import penalties
-from torchdoa.dictionaries import Problem, row_norms
-from torchdoa.unrolling import ForwardBackward, hard_factor
+from torchdoa.dictionaries import Problem, root
+from torchdoa.penalties import Shrinkage
+from torchdoa.unrolling import ForwardBackward, Layer, detection_level, hard_threshold, row_norms
 
 
-class IHT(ForwardBackward):
+class IHT(ForwardBackward, fused=True):
     """Minimises |A X - Y|^2 / 2 + lam (number of non-zero rows) by iterative hard thresholding.
 
         X <- hard(X + step A^H (Y - A X), sqrt(2 step lam)),    step = 1 / |A|^2
@@ -23,18 +26,27 @@ class IHT(ForwardBackward):
     The arguments are those of ``Solver``.
     """
 
+    schedules = ("step", "threshold")
+    lam_degree = 2
     coarse_tol = 4e-3
     rematch = True
+    trains_on_kernel = False
 
-    def _penalty(self, problem: Problem, lam: Tensor) -> penalties.Penalty:
-        return penalties.L0(lam)
+    def update(self, x: Tensor, layer: Layer) -> Tensor:
+        step = layer.step / layer.lipschitz
+        threshold, _ = self.thresholding(layer, step)
+        learned = layer.threshold * layer.lam_factor**0.5
+        return hard_threshold(layer.descend(x, step), threshold, learned)
 
-    def _factor(self, norms: Tensor, shrinkage: penalties.Shrinkage, learned: Tensor) -> Tensor:
-        return hard_factor(norms, shrinkage.threshold, learned)
+    def thresholding(self, layer: Layer, step: Tensor) -> Shrinkage:
+        return Shrinkage(layer.threshold * root(2 * step * layer.lam), math.inf)
+
+    def penalty_value(self, norms: Tensor, layer: Layer) -> Tensor:
+        return penalties.L0(layer.lam).value(norms)
 
     def default_lam(self, problem: Problem) -> Tensor:
         atoms, residual = problem.atoms, problem.y
-        weakest = floor = self.detection_level(problem, 0.35)
+        weakest = floor = detection_level(self.dictionary, problem, 0.35)
         for _ in range(min(self.dictionary.max_sources, 8)):
             correlations = atoms.correlate(residual) / atoms.norms
             peak, atom = row_norms(correlations).max(1)

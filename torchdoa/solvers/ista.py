@@ -1,17 +1,17 @@
 """Iterative soft thresholding."""
 
-from typing import ClassVar
+from typing import Any, ClassVar
 
 from torch import Tensor
 
-from torchdoa import penalties
 from torchdoa.checks import number
-from torchdoa.dictionaries import Problem, row_norms
+from torchdoa.dictionaries import Problem
 from torchdoa.estimates import Model
-from torchdoa.unrolling import ForwardBackward, Schedule
+from torchdoa.penalties import Shrinkage
+from torchdoa.unrolling import ForwardBackward, Lam, Layer, Learnable, row_norms, soft_threshold
 
 
-class ISTA(ForwardBackward):
+class ISTA(ForwardBackward, fused=True):
     """Minimises |A X - Y|^2 / 2 + lam sum_n |x_n| by iterative soft thresholding of the rows.
 
         X <- soft(X + step A^H (Y - A X), step lam),    step = 1 / |A|^2
@@ -28,19 +28,17 @@ class ISTA(ForwardBackward):
     The other arguments are those of ``Solver``.
     """
 
-    lam_degree = 1
+    schedules: tuple[str, ...] = ("step", "threshold", "slope")
     coarse_tol: ClassVar[float | None] = 1e-4
-    schedules: ClassVar[tuple[str, ...]] = (*ForwardBackward.schedules, "slope")
-    slope: Schedule
 
     def __init__(
         self,
         model: Model,
         *,
-        lam: float | None = None,
+        lam: Lam = None,
         iterations: int | None = None,
         tol: float | None = None,
-        learnable: bool = False,
+        learnable: Learnable = False,
         backend: str = "auto",
         lam_ratio: float | None = None,
     ) -> None:
@@ -49,14 +47,14 @@ class ISTA(ForwardBackward):
         )
         self.lam_ratio = None if lam_ratio is None else number(lam_ratio, "lam_ratio", most=1)
 
-    def _penalty(self, problem: Problem, lam: Tensor) -> penalties.Penalty:
-        return penalties.L1(lam)
+    def update(self, x: Any, layer: Layer) -> Any:
+        step = layer.step / layer.lipschitz
+        return soft_threshold(layer.descend(x, step), *self.thresholding(layer, step))
 
-    def _shrinkage(self, problem: Problem, steps: Tensor) -> penalties.Shrinkage:
-        soft = super()._shrinkage(problem, steps)
-        return soft._replace(gain=self.slope(steps)[:, None]) if self.learnable else soft
+    def thresholding(self, layer: Layer, step: Tensor) -> Shrinkage:
+        return Shrinkage(step * layer.threshold * layer.lam, layer.slope)
 
     def default_lam(self, problem: Problem) -> Tensor:
-        if self.lam_ratio is not None:
-            return self.lam_ratio * row_norms(problem.atoms.correlate(problem.y)).amax(1)
-        return self.detection_level(problem, 0.1) * problem.atoms.typical_norm
+        if self.lam_ratio is None:
+            return super().default_lam(problem)
+        return self.lam_ratio * row_norms(problem.atoms.correlate(problem.y)).amax(1)

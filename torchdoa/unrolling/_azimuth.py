@@ -1,6 +1,6 @@
 """The base of the solvers that move azimuths off the grid."""
 
-from torchdoa.dictionaries import SpatialDictionary
+from torchdoa.dictionaries import Dictionary, SpatialDictionary
 from torchdoa.estimates import Model
 from torchdoa.unrolling._solver import Solver
 
@@ -10,21 +10,11 @@ class AzimuthSolver(Solver):
 
     dictionary: SpatialDictionary
 
-    def __init__(
-        self,
-        model: Model,
-        *,
-        lam: float | None = None,
-        iterations: int | None = None,
-        tol: float | None = None,
-        learnable: bool = False,
-        backend: str = "auto",
-    ) -> None:
-        super().__init__(
-            model, lam=lam, iterations=iterations, tol=tol, learnable=learnable, backend=backend
-        )
-        if self.dictionary.elevations is not None:
+    def check_model(self, model: Model) -> Dictionary:
+        dictionary = super().check_model(model)
+        if dictionary.points.elevations is not None:
             raise ValueError(
                 f"{type(self).__name__} searches the azimuth alone: leave out elevations, or use "
                 "SlidingL0 for a two-dimensional search"
             )
+        return dictionary

@@ -1,88 +1,104 @@
-"""What all iterative solvers share."""
+"""The base of all iterative solvers."""
 
 from collections.abc import Callable, Iterator
-from dataclasses import replace
-from typing import Any, ClassVar, NamedTuple
+from typing import Any, ClassVar
 
 import torch
-from torch import Tensor
+from torch import Tensor, nn
 
-from torchdoa.checks import MAX_ITERATIONS, MAX_LAYERS, Values, as_tensor, integer, number, one_of
-from torchdoa.dictionaries import Data, Problem, Samples, SpatialDictionary, row_norms, with_module
-from torchdoa.estimates import (
-    Estimate,
-    Estimator,
-    Model,
-    Trace,
-    from_coefficients,
-    full_precision,
-    join,
-)
-from torchdoa.penalties import Penalty
-from torchdoa.unrolling._loop import Progress
-from torchdoa.unrolling._schedule import Schedule
+from torchdoa.checks import MAX_ITERATIONS, MAX_LAYERS, Values, integer, number, one_of
+from torchdoa.dictionaries import Data, Problem, Samples, row_norms, with_module
+from torchdoa.estimates import Estimate, Estimator, Model, from_coefficients, full_precision, join
+from torchdoa.modules import carries_derivative, is_transformed, refuse_tracing
+from torchdoa.unrolling._layer import Inputs, Layer, barely_moved
+from torchdoa.unrolling._levels import detection_level, scaled_lam
+from torchdoa.unrolling._loop import Progress, stack_trace
+from torchdoa.unrolling._request import Request, check_lam, check_start, on_live_sensors
+from torchdoa.unrolling._schedule import Learnable, Schedule, at, check_learnable
 
-# Sees the state of the whole batch after each iteration: anything with a packed ``x``.
-Observer = Callable[[Any], None]
+Lam = Tensor | float | None
 
-
-class Request(NamedTuple):
-    """What one call asks of a solver, for a flat batch."""
-
-    num_sources: int | None
-    start: Tensor | None  # (B, N, L), coefficients in the data's units
-    lam: Tensor | None  # (B,) in double precision, for the data as given; None for the default
-    fused: bool
-    trace: bool
+# A fused kernel repeats these, so it no longer serves a subclass that changes one.
+_ITERATION = ("start", "update", "settled", "solution", "thresholding")
 
 
 class Solver(Estimator):
     """An iterative solver with fixed parameters, or the same iterations as trainable layers.
 
+    A new one names its ``schedules`` and writes ``update``. The other hooks (``start``,
+    ``settled``, ``solution`` and ``penalty_value``) have defaults that suit the l2,1 problem.
+
     Args:
         model: a dictionary, or an array to get the solver's usual one.
         lam: the lambda of the objective, for unit-norm columns and the data as given. None derives
-            it from each sample.
+            it from each sample. An ``nn.Parameter`` is trained, and acts by its magnitude.
         iterations: the most iterations, or the number of layers. None gives the solver's default.
         tol: a sample stops when its relative change falls to this. 0 runs exactly ``iterations``.
             None gives the solver's default.
-        learnable: give each layer trainable factors on the hyperparameters.
-        backend: ``"torch"``, ``"fused"``, or ``"auto"`` for the fused CPU kernel whenever no
-            gradient is wanted.
+        learnable: give each layer trainable factors on the hyperparameters: True for all of them,
+            or the names of some.
+        backend: ``"torch"``, ``"fused"``, or ``"auto"`` for the fused CPU kernel whenever there is
+            one and no gradient is wanted.
+
+    Attributes:
+        schedules: the hyperparameters that layers can learn. Each is a ``Schedule`` of that name.
+        lam_degree: scaling the data by c calls for c^degree times the lambda: 1 for a norm, 2 for
+            a count.
+        lam_share: the default lambda passes over atoms whose correlation with the data is under
+            this share of the largest, or under what noise would reach.
     """
 
+    schedules: tuple[str, ...] = ()
+    lam_degree: ClassVar[int] = 1
+    lam_share: ClassVar[float] = 0.1
     default_iterations: ClassVar[int] = 10_000
     default_layers: ClassVar[int] = 16
     default_tol: ClassVar[float] = 1e-6
     # Where only the directions of peaks matter, a method that creeps can stop much earlier.
     coarse_tol: ClassVar[float | None] = None
-    # The attributes that hold a Schedule.
-    schedules: ClassVar[tuple[str, ...]] = ()
+    # Whether, under the default lambda, the centroid of its atoms is a poor guide to a source.
+    rematch: ClassVar[bool] = False
+    # The type to iterate in, if not that of the data.
+    precision: ClassVar[torch.dtype | None] = None
+    has_kernel: ClassVar[bool] = False
+    _fused_iteration: ClassVar[list[Any] | None] = None
+
+    lam: Lam
+
+    def __init_subclass__(cls, fused: bool = False, **kwargs: Any) -> None:
+        """``fused`` says that a kernel repeats this class's iteration. ``solve`` may bring one."""
+        super().__init_subclass__(**kwargs)
+        iteration = [getattr(cls, hook, None) for hook in _ITERATION]
+        if fused or ("solve" in vars(cls) and cls.update is Solver.update):
+            cls._fused_iteration = iteration
+        cls.has_kernel = iteration == cls._fused_iteration
 
     def __init__(
         self,
         model: Model,
         *,
-        lam: float | None = None,
+        lam: Lam = None,
         iterations: int | None = None,
         tol: float | None = None,
-        learnable: bool = False,
+        learnable: Learnable = False,
         backend: str = "auto",
     ) -> None:
         super().__init__(model)
+        self.learnable = check_learnable(learnable, self.schedules)
         if iterations is None:
-            iterations = self.default_layers if learnable else self.default_iterations
-        self.lam = None if lam is None else number(lam, "lam", zero=True)
-        most = MAX_LAYERS if learnable else MAX_ITERATIONS
+            iterations = self.default_layers if self.learnable else self.default_iterations
+        value = None if lam is None else number(lam, "lam", zero=True)
+        self.lam = lam if isinstance(lam, nn.Parameter) or carries_derivative(lam) else value
+        most = MAX_LAYERS if self.learnable else MAX_ITERATIONS
         self.iterations = integer(iterations, "iterations", most=most)
         if tol is None:
             coarse = lam is None and self.dictionary.points.angular
             tol = (self.coarse_tol if coarse else None) or self.default_tol
         self.tol = number(tol, "tol", zero=True)
-        self.learnable = bool(learnable)
         self.backend = one_of(backend, "backend", ("auto", "torch", "fused"))
+        layers = self.iterations if self.learnable else None
         for name in self.schedules:
-            self.add_module(name, Schedule(self.iterations if learnable else None))
+            self.add_module(name, Schedule(layers, learned=self.learns(name)))
 
     def forward(
         self,
@@ -91,6 +107,7 @@ class Solver(Estimator):
         *,
         init: Estimate | Values | None = None,
         trace: bool = False,
+        lam: Values | None = None,
     ) -> Estimate:
         """Estimate the sources in snapshots ``(..., M, L)`` or ``(M,)``, or in a ``Covariance``.
 
@@ -98,169 +115,171 @@ class Solver(Estimator):
             num_sources: report at most this many, the strongest.
             init: a warm start, as an earlier estimate or as coefficients ``(..., N, L)``.
             trace: record the objective and the spectrum after each iteration, on the torch path.
+            lam: for this call, a number or one for each sample ``(...)``. It receives gradients.
         """
         samples, shape = self.dictionary.check(data)
         num_sources = self.check_count(num_sources)
-        start = None if init is None else self._check_start(init, samples, shape)
-        inputs = [samples.values, start, *self.parameters(), *self.buffers()]
-        gradient = torch.is_grad_enabled() and any(
-            t is not None and t.requires_grad for t in inputs
+        start = None if init is None else check_start(init, self.dictionary, samples, shape)
+        given = self.own_lam(samples) if lam is None else check_lam(lam, samples, shape)
+        gradient = self.wants_gradient(samples.values, start, given)
+        request = Request(
+            num_sources, start, given, self.use_fused(samples, gradient, trace), trace
         )
-        fused = self.use_fused(samples, gradient, trace)
-        size = self.chunk_size(samples)
-        chunks = samples.split(size)
-        starts = [None] * len(chunks) if start is None else start.split(size)
-        with full_precision(samples), torch.set_grad_enabled(gradient):
-            parts = [
-                solver.solve(
-                    part,
-                    Request(
-                        num_sources,
-                        begin,
-                        None if self.lam is None else part.energy.new_full((len(part),), self.lam),
-                        fused,
-                        trace,
-                    ),
-                )
-                for chunk, begin in zip(chunks, starts, strict=True)
-                for solver, part in self._on_live_sensors(chunk, warm=begin is not None)
-            ]
-            return join(parts, shape)
+        recording = torch.is_grad_enabled() and not request.fused
+        with full_precision(samples), torch.set_grad_enabled(recording):
+            return join(list(self._solve_chunks(samples, request)), shape)
 
-    def _on_live_sensors(
-        self, samples: Samples, *, warm: bool
-    ) -> Iterator[tuple["Solver", Samples]]:
-        """Yield runs of samples, each without its dead sensors, and a solver to match.
+    def start(self, x: Tensor, layer: Layer) -> Any:
+        """Return the first state, from a packed X of zeros or of a warm start.
 
-        A row of zeros is no plane wave, and takes several ghost sources to fit. A given lam or a
-        warm start is for the data as given, so then all sensors stay.
+        A state is X, or a named tuple of tensors with X as its field ``x``. Every tensor has the
+        batch as its first axis, so that samples can stop one by one.
         """
-        model, as_given = self.dictionary, warm or self.lam is not None
-        if as_given or not isinstance(model, SpatialDictionary) or samples.live.all():
-            yield self, samples
-            return
-        live = samples.live | (samples.live.sum(1, keepdim=True) < 2)
-        masks, lengths = live.unique_consecutive(dim=0, return_counts=True)
-        for mask, length, end in zip(masks, lengths, lengths.cumsum(0), strict=True):
-            kept = mask.nonzero()[:, 0].tolist()
-            solver = self if mask.all() else with_module(self, "dictionary", model.of_sensors(kept))
-            yield solver, samples.of_sensors(slice(end - length, end), kept)
+        return x
+
+    def update(self, state: Any, layer: Layer) -> Any:
+        """Return the state after one iteration."""
+        raise NotImplementedError(f"{type(self).__name__} must define update(state, layer)")
+
+    def settled(self, before: Any, after: Any, layer: Layer) -> Tensor:
+        """Return which samples ``(B,)`` may stop: those with |X+ - X| <= tol |X+|."""
+        return barely_moved(self.solution(before), self.solution(after), self.tol)
+
+    def solution(self, state: Any) -> Tensor:
+        """Return the packed X of a state."""
+        return state if isinstance(state, Tensor) else state.x
+
+    def penalty_value(self, norms: Tensor, layer: Layer) -> Tensor:
+        """Return the objective's penalty ``(B,)`` for row norms ``(B, N)``: lam times their sum."""
+        return (layer.lam * norms).sum(1)
+
+    def default_lam(self, problem: Problem) -> Tensor:
+        """Return the lambda ``(B,)`` whose threshold is the detection level."""
+        level = detection_level(self.dictionary, problem, self.lam_share)
+        return level * problem.atoms.typical_norm if self.lam_degree == 1 else level.square() / 2
 
     def solve(self, samples: Samples, request: Request) -> Estimate:
         """Return the estimate of a flat batch, which may be empty."""
+        dictionary, real = self.dictionary, samples.dtype.to_real()
+        problem = dictionary.problem(samples, self.precision)
+        layers = self.all_layers(problem, request)
+        x = problem.zeros() if request.start is None else dictionary.pack(problem, request.start)
+        path: list[tuple[Tensor, Tensor]] = []
+
+        def objective(x: Tensor) -> Tensor:
+            value = layers.misfit(x) / 2 + self.penalty_value(row_norms(x), layers)
+            return (value * problem.scale.square()).to(real)
+
+        def record(x: Tensor) -> None:
+            path.append((objective(x), dictionary.spectrum(problem, x).to(real)))
+
+        if request.fused:
+            x, progress = self.run_kernel(x, layers)
+        else:
+            x, progress = self.run_layers(x, layers, record if request.trace else None)
+        return from_coefficients(
+            dictionary,
+            problem,
+            x,
+            request.num_sources,
+            rematch=self.rematch and request.lam is None,
+            objective=objective(x),
+            trace=stack_trace(path),
+            **progress._asdict(),
+        )
+
+    def all_layers(self, problem: Problem, request: Request, **constants: Any) -> Layer:
+        """Return a layer that stands for all: each learned factor is ``(layers,)``."""
+        schedules: dict[str, Any] = {name: getattr(self, name) for name in self.schedules}
+        factors = {
+            name: 1.0 if schedule.log_factors is None else schedule(problem.y)
+            for name, schedule in schedules.items()
+        }
+        inputs = Inputs.of(problem, self.lam_for(problem, request.lam), request.lam)
+        return Layer(problem.atoms, inputs, factors | constants)
+
+    def run_updates(
+        self, x: Tensor, layers: Layer, observe: Callable[[Tensor], None] | None
+    ) -> tuple[Any, Progress]:
+        """Return the last state. ``observe`` sees the solution after each iteration."""
+
+        def factors(k: int) -> dict[str, Any]:
+            pairs = layers.factors.items()
+            return {name: at(f, k) if isinstance(f, Tensor) else f for name, f in pairs}
+
+        return layers.repeat(
+            self.update,
+            self.start(x, Layer(layers.atoms, layers.inputs, factors(0))),
+            self.iterations,
+            self.settled if self.tol else None,
+            factors=factors,
+            observe=None if observe is None else lambda state: observe(self.solution(state)),
+        )
+
+    def run_layers(
+        self, x: Tensor, layers: Layer, observe: Callable[[Tensor], None] | None
+    ) -> tuple[Tensor, Progress]:
+        """Return the solution, with its gradients."""
+        state, progress = self.run_updates(x, layers, observe)
+        return self.solution(state), progress
+
+    def run_kernel(self, x: Tensor, layers: Layer) -> tuple[Tensor, Progress]:
+        """Return the solution from the fused kernel, which may overwrite ``x``."""
         raise NotImplementedError
 
-    def _check_start(self, init: Estimate | Values, samples: Samples, shape: torch.Size) -> Tensor:
-        """Return a warm start with a flat batch axis, ``(B, N, L)``."""
-        start = init.coefficients if isinstance(init, Estimate) else as_tensor(init, "init")
-        start = start[:, None] if start.ndim == 1 else start
-        wanted = len(self.dictionary.grid), self.dictionary.width(samples)
-        if start.shape not in (wanted, shape + wanted) or not start.isfinite().all():
-            raise ValueError(
-                f"init must be finite coefficients of shape {(*shape, *wanted)}, grid points by "
-                f"snapshots; it has shape {tuple(start.shape)}"
-            )
-        return start.to(samples.values.device).expand(shape + wanted).reshape(-1, *wanted)
+    def learns(self, name: str) -> bool:
+        return self.learnable is True or name in (self.learnable or ())
+
+    def own_lam(self, samples: Samples) -> Tensor | None:
+        """Return the lambda that the solver was built with, for each sample: ``(B,)``."""
+        if self.lam is None:
+            return None
+        lam = torch.as_tensor(self.lam, dtype=torch.float64, device=samples.values.device)
+        # Training may carry a parameter past 0, where a clamp would leave it without a gradient.
+        return torch.where(lam < 0, -lam, lam).expand(samples.values.shape[0])
+
+    def lam_for(self, problem: Problem, given: Tensor | None) -> Tensor:
+        """Return lambda ``(B,)`` for the unit-norm target."""
+        if given is None:
+            return self.default_lam(problem)
+        return scaled_lam(given, problem, self.lam_degree)
+
+    def wants_gradient(self, *inputs: Tensor | None) -> bool:
+        if any(map(carries_derivative, inputs)):
+            return True
+        return any(map(carries_derivative, [*self.parameters(), *self.buffers()]))
 
     def use_fused(self, samples: Samples, gradient: bool, trace: bool) -> bool:
         if self.backend == "torch":
             return False
-        if gradient:
+        refuse_tracing("a fused kernel, nor choose a back end")
+        if not self.has_kernel:
+            obstacle = f"has no kernel for {type(self).__name__}: use backend='torch'"
+        elif gradient:
             obstacle = "gives no gradients: call it under torch.no_grad()"
         elif not samples.values.is_cpu:
             obstacle = "runs on the CPU only: move the data there"
         elif trace:
             obstacle = "records no trace: leave out trace=True"
+        elif is_transformed():
+            obstacle = "cannot be compiled or transformed: call it as it is"
         else:
             return True
         if self.backend == "fused":
             raise ValueError(f"the fused back end {obstacle}, or use backend='auto'")
         return False
 
-    def _lam(self, problem: Problem, degree: int) -> Tensor:
-        """Return lambda ``(B,)`` for the unit-norm target; it scales as the data to ``degree``."""
-        if self.lam is None:
-            return self.default_lam(problem)
-        # A lambda this large already gives X = 0, and a larger one could overflow.
-        return (self.lam / problem.scale**degree).clamp(max=1e15).to(problem.y.dtype)
+    def is_as_given(self, request: Request) -> bool:
+        """Whether something refers to the data as given, so that dead sensors must stay in it."""
+        return request.lam is not None or request.start is not None
 
-    def default_lam(self, problem: Problem) -> Tensor:
-        raise NotImplementedError
-
-    def detection_level(self, problem: Problem, share: float) -> Tensor:
-        """Return the correlation |a^H Y| ``(B,)`` below which an atom is no source.
-
-        That is ``share`` of the largest correlation, to pass over its sidelobes and model error,
-        or what noise would reach if that is more. One snapshot does not show its noise level, so
-        there the share is at least 0.2. The level stays low enough to admit the strongest atom.
-        """
-        atoms, samples = problem.atoms, problem.samples
-        correlations = row_norms(atoms.correlate(problem.y))
-        peak = (correlations / atoms.norms).amax(1)
-        if samples.snapshots == 1:
-            return peak * max(share, 0.2)
-        noise = (self.dictionary.noise_correlation(samples) / problem.scale).to(peak.dtype)
-        return noise.clamp(min=share * peak, max=0.8 * peak)
-
-
-class GridSolver(Solver):
-    """A solver of min |A X - Y|^2 / 2 + penalty(X) over the rows of a grid.
-
-    Subclasses see unit-norm targets and packed coefficients (see ``Atoms``), and a lambda ``(B,)``
-    to match.
-    """
-
-    # Scaling the data by c calls for c^degree times the lambda: 1 for a norm, 2 for a count.
-    lam_degree: ClassVar[int] = 2
-    # Whether, under the default lambda, the centroid of its atoms is a poor guide to a source.
-    rematch: ClassVar[bool] = False
-    # The type to iterate in, if not that of the data.
-    precision: ClassVar[torch.dtype | None] = None
-
-    def _penalty(self, problem: Problem, lam: Tensor) -> Penalty:
-        """Return the penalty of the objective, for a lambda ``(B, 1)``."""
-        raise NotImplementedError
-
-    def run_torch(
-        self, problem: Problem, lam: Tensor, x: Tensor, observe: Observer | None
-    ) -> tuple[Tensor, Progress]:
-        raise NotImplementedError
-
-    def run_fused(self, problem: Problem, lam: Tensor, x: Tensor) -> tuple[Tensor, Progress]:
-        raise NotImplementedError
-
-    def solve(self, samples: Samples, request: Request) -> Estimate:
-        num_sources, start, _, fused, trace = request
-        problem = self.dictionary.problem(samples, self.precision)
-        lam = self._lam(problem, self.lam_degree)
-        x = problem.zeros() if start is None else self.dictionary.pack(problem, start)
-        path: list[tuple[Tensor, Tensor]] = []
-
-        def record(state: Any) -> None:
-            spectrum = self.dictionary.spectrum(problem, state.x).to(samples.dtype.to_real())
-            path.append((self._objective(problem, lam, state.x), spectrum))
-
-        if fused:
-            x, progress = self.run_fused(problem, lam, x)
-        else:
-            x, progress = self.run_torch(problem, lam, x, record if trace else None)
-        rematch = self.rematch and self.lam is None
-        return replace(
-            from_coefficients(self.dictionary, problem, x, num_sources, rematch=rematch),
-            objective=self._objective(problem, lam, x),
-            iterations=progress.iterations,
-            converged=progress.converged,
-            trace=stack_trace(path),
-        )
-
-    def _objective(self, problem: Problem, lam: Tensor, x: Tensor) -> Tensor:
-        misfit = problem.atoms.residual(x, problem.y).square().sum((1, 2)) / 2
-        value = misfit + self._penalty(problem, lam[:, None]).value(row_norms(x))
-        return (value * problem.scale.square()).to(problem.samples.dtype.to_real())
-
-
-def stack_trace(path: list[tuple[Tensor, Tensor]]) -> Trace | None:
-    """Turn (objective, spectrum) pairs, one per iteration, into a trace."""
-    if not path:
-        return None
-    return Trace(*(torch.stack(steps, dim=1) for steps in zip(*path, strict=True)))
+    def _solve_chunks(self, samples: Samples, request: Request) -> Iterator[Estimate]:
+        size = self.chunk_size(samples)
+        for index, chunk in enumerate(samples.split(size)):
+            if self.is_as_given(request):
+                yield self.solve(chunk, request.part(slice(index * size, (index + 1) * size)))
+                continue
+            for model, part in on_live_sensors(self.dictionary, chunk):
+                whole = model is self.dictionary
+                solver = self if whole else with_module(self, "dictionary", model)
+                yield solver.solve(part, request)

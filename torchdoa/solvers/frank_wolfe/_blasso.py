@@ -173,9 +173,17 @@ def attach_gradients(manifold: Manifold, search: AtomSearch, measure: Measure) -
     low, high = search.bounds(angles)
     free = torch.cat([weights > 0, (weights > 0) & (low < angles) & (angles < high)], dim=1)
     system = _restrict(hessian + (1e-12 * scales).diag_embed(), free).detach()
-    step = torch.linalg.solve(system, gradient * free)
-    weight_step, angle_step = (step - step.detach()).chunk(2, dim=1)
-    return measure._replace(weights=weights - weight_step, angles=angles - angle_step)
+
+    def stepped(measure: Measure, gradient: Tensor) -> Measure:
+        step = torch.linalg.solve(system, gradient * free)
+        weight_step, angle_step = (step - step.detach()).chunk(2, dim=1)
+        return measure._replace(
+            weights=measure.weights - weight_step, angles=measure.angles - angle_step
+        )
+
+    # Each Newton step of length zero makes one more order of derivatives right.
+    measure = stepped(measure, gradient)
+    return stepped(measure, _expansion(measure, fit(manifold, measure))[0])
 
 
 def _restrict(matrix: Tensor, free: Tensor) -> Tensor:

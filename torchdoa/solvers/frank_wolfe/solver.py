@@ -5,7 +5,6 @@ from collections.abc import Callable
 from dataclasses import replace
 from typing import NamedTuple
 
-import numpy as np
 import torch
 from torch import Tensor, nn
 
@@ -19,7 +18,7 @@ from torchdoa.dictionaries import (
     squared_magnitude,
 )
 from torchdoa.estimates import Estimate, Peaks, find_peaks, from_peaks
-from torchdoa.solvers.frank_wolfe import _atom_search, _blasso
+from torchdoa.solvers.frank_wolfe import _blasso, _fused
 from torchdoa.solvers.frank_wolfe._atom_search import AtomSearch
 from torchdoa.solvers.frank_wolfe._blasso import Measure
 from torchdoa.unrolling import (
@@ -28,10 +27,10 @@ from torchdoa.unrolling import (
     Request,
     Schedule,
     at,
+    bridge,
     iterate,
     select,
     stack_trace,
-    to_numpy,
 )
 
 # At lam = 0 every exact fit is optimal. This share of |Y| picks the one of least total size.
@@ -111,7 +110,9 @@ class SlidingFrankWolfe(AzimuthSolver):
         samples, shape = self.dictionary.check(data)
         problem = self.dictionary.problem(samples)
         fused = self.use_fused(samples, gradient=False, trace=False)
-        (angles, found, rows, _), lam, _ = self._run(problem, None, fused, None)
+        (angles, found, rows, _), lam, _ = self._run(
+            problem, Request(None, None, self.own_lam(samples), fused, False), None
+        )
         width, real = int(found.any(0).sum()), samples.dtype.to_real()
         basis = self.dictionary.basis(samples)
         parts = (
@@ -120,9 +121,6 @@ class SlidingFrankWolfe(AzimuthSolver):
             (lam * problem.scale).to(real),
         )
         return Decomposition(*(part.reshape(shape + part.shape[1:]) for part in parts))
-
-    def default_lam(self, problem: Problem) -> Tensor:
-        return self.detection_level(problem, 0.1)
 
     def _factors(self, like: Tensor) -> tuple[Tensor, Tensor]:
         """Return each layer's threshold and shrinkage: the geometric means of those up to it.
@@ -155,7 +153,7 @@ class SlidingFrankWolfe(AzimuthSolver):
         return peaks._replace(found=found & large)
 
     def solve(self, samples: Samples, request: Request) -> Estimate:
-        num_sources, start, _, fused, trace = request
+        num_sources = request.num_sources
         dictionary, real = self.dictionary, samples.dtype.to_real()
         path: list[tuple[Tensor, Tensor]] = []
 
@@ -165,13 +163,13 @@ class SlidingFrankWolfe(AzimuthSolver):
             spectrum = spectrum.scatter_add(1, dictionary.points.nearest(solution.angles), powers)
             return solution.objective.to(real), spectrum.to(real)
 
-        record = (lambda solution: path.append(describe(solution))) if trace else None
+        record = (lambda solution: path.append(describe(solution))) if request.trace else None
         problem = dictionary.problem(samples)
-        solution, lam, progress = self._run(problem, start, fused, record)
+        solution, lam, progress = self._run(problem, request, record)
         (angles, found, rows, _), (objective, spectrum) = solution, describe(solution)
         point, wanted = dictionary.points.nearest(angles), num_sources or dictionary.max_sources
         peaks = Peaks(found[:, :wanted], point[:, :wanted], angles[:, :wanted], None)
-        if self.lam is None and num_sources is None:
+        if request.lam is None and num_sources is None:
             lowest = self._factors(lam)[0].min().clamp(max=1)
             peaks = self._sources(samples, peaks, lam * lowest * problem.scale)
         support = found.nonzero()[:, 0], point[found], rows[found]
@@ -186,13 +184,12 @@ class SlidingFrankWolfe(AzimuthSolver):
     def _run(
         self,
         problem: Problem,
-        start: Tensor | None,
-        fused: bool,
+        request: Request,
         record: Callable[[_Solution], None] | None,
     ) -> tuple[_Solution, Tensor, Progress]:
         """Return the solution, its lambda ``(B,)`` for the unit-norm target, and the progress."""
         search, manifold = AtomSearch.of(self.dictionary), self.dictionary.array.manifold()
-        lam = self._lam(problem, 1).double()
+        lam = self.lam_for(problem, request.lam).double()
         y = problem.samples.factor / problem.scale[:, None, None]
         floor = lam.clamp(min=_LEAST_LAM)[:, None]
         thresholds, shrinkages = self._factors(lam)
@@ -212,13 +209,15 @@ class SlidingFrankWolfe(AzimuthSolver):
 
         visited: list[tuple[Tensor, Tensor]] = []
         with torch.no_grad():
-            weights, angles = self._start(problem, search, start, floor)
+            weights, angles = self._start(problem, search, request.start, floor)
             measure = Measure(weights, angles, y.detach(), floor.detach(), torch.ones_like(floor))
-            if fused:
-                measure, progress = self.run_fused(search, measure)
+            if request.fused:
+                schedule = bridge.side_by_side(thresholds, shrinkages)
+                stopping = self._entry_level, self.iterations, self.tol
+                measure, progress = _fused.run(search, measure, schedule, *stopping)
             else:
                 observe = (lambda state: visited.append(state[:2])) if record else None
-                measure, progress = self.run_torch(search, measure, observe)
+                measure, progress = self._run_torch(search, measure, observe)
         if record is not None:
             for done, atoms in enumerate(visited, 1):
                 record(conclude(*atoms, progress.iterations.clamp(max=done)))
@@ -239,7 +238,7 @@ class SlidingFrankWolfe(AzimuthSolver):
         filler = float(search.points[0])
         return nn.functional.pad(weights, spare), nn.functional.pad(angles, spare, value=filler)
 
-    def run_torch(
+    def _run_torch(
         self, search: AtomSearch, measure: Measure, observe: Callable[[_State], None] | None
     ) -> tuple[Measure, Progress]:
         thresholds, shrinkages = self._factors(measure.lam)
@@ -269,35 +268,6 @@ class SlidingFrankWolfe(AzimuthSolver):
         start = _State(*measure[:3], candidate, peak * ~measure.weights.any(1), measure.lam)
         state, progress = iterate(update, start, self.iterations, observe)
         return measure._replace(weights=state.weights, angles=state.angles), progress
-
-    def run_fused(self, search: AtomSearch, measure: Measure) -> tuple[Measure, Progress]:
-        from torchdoa.kernels import runtime
-        from torchdoa.kernels.frank_wolfe import atom_search, blasso
-
-        def arrays(*tensors: Tensor) -> list[np.ndarray]:
-            return [tensor.resolve_conj().contiguous().numpy() for tensor in tensors]
-
-        (rates, mixing), (size, sensors, columns) = search.manifold[:2], measure.y.shape
-        mixing = measure.y.new_zeros(0, 0) if mixing is None else mixing
-        scan = arrays(rates, mixing, search.sectors, search.points, search.atoms.T)
-        settings = search.step, _atom_search.MARGIN, _atom_search.NEWTON_STEPS
-        tables = (*scan, *arrays(*search.regions()), *settings)
-        weights, angles, y, lam = arrays(*measure[:2], measure.y.mT, measure.lam[:, 0])
-        results = np.zeros(size, np.int64), np.zeros(size, bool)
-        batch = blasso.Batch(y, lam, weights, angles, *results, self.iterations, self.tol)
-        schedule = to_numpy(*self._factors(measure.lam))
-        rules = blasso.Rules(
-            self._entry_level, _blasso.NEWTON_LIMIT, _blasso.PRECISION, _blasso.ALIKE
-        )
-
-        def solve(start: int, stop: int) -> None:
-            scanner = atom_search.scanner(tables)
-            workspace = blasso.workspace(weights.shape[1], sensors, columns)
-            blasso.sliding_frank_wolfe(start, stop, scanner, workspace, batch, schedule, rules)
-
-        runtime.run_batch(solve, size, torch.get_num_threads())
-        solved = torch.from_numpy(weights), torch.from_numpy(angles)
-        return Measure(*solved, *measure[2:]), Progress(*map(torch.from_numpy, results))
 
     @property
     def _entry_level(self) -> float:

@@ -33,8 +33,7 @@ class TaylorModel:
 
     def problem(self, observed: Tensor, samples: Samples) -> tuple[Problem, Tensor]:
         """Return the problem for ``(B, M^2, 1)``, and the energy ``(B,)`` that it leaves out."""
-        energy = observed.square().sum((1, 2))
-        scale = torch.where(energy > 0, energy, 1).sqrt()
+        scale = Problem.scale_of(observed)
         full = observed[..., 0] / scale[:, None]
         sums = full.new_zeros(len(full), len(self.sizes)).index_add(1, self.groups, full)
         unreachable = (full - (sums / self.sizes)[:, self.groups]).square().sum(1)
@@ -42,8 +41,8 @@ class TaylorModel:
         return Problem(self.atoms, target, scale, samples), unreachable
 
     def residual(self, x: Tensor, y: Tensor) -> Tensor:
-        """Return y - G x, ``(B, D)``, for ``x`` ``(B, 2, N)``."""
-        return torch.addmm(y, x.flatten(1), self.operator, alpha=-1)
+        """Return y - G x, ``(B, D)``, for ``x`` ``(B, 2, N)`` and ``y`` ``(B, 1, D)``."""
+        return torch.addmm(y[:, 0], x.flatten(1), self.operator, alpha=-1)
 
     def gradient(self, x: Tensor, y: Tensor) -> Tensor:
         """Return G^T (G x - y), shaped like ``x``."""
@@ -59,6 +58,14 @@ class TaylorModel:
 
 
 def taylor_model(dictionary: CovarianceDictionary) -> TaylorModel:
+    """Return the model, which is kept for as long as the dictionary keeps its own matrix."""
+    derived = dictionary.atoms(torch.complex128, dictionary.grid.device).derived
+    if "taylor" not in derived:
+        derived["taylor"] = _build(dictionary)
+    return derived["taylor"]
+
+
+def _build(dictionary: CovarianceDictionary) -> TaylorModel:
     manifold, grid = dictionary.array.manifold(), dictionary.points
     angles = grid.angles.double()
     first, groups, sizes = _equal_lags(manifold, dictionary.sensors)

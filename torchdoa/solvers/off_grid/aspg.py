@@ -6,11 +6,11 @@ import torch
 from torch import Tensor
 
 from torchdoa.checks import number, one_of
-from torchdoa.dictionaries import row_norms
 from torchdoa.estimates import Model
+from torchdoa.solvers.off_grid import _fused
 from torchdoa.solvers.off_grid._solver import OffGridSolver, Solution, has_settled, onto_balls
 from torchdoa.solvers.off_grid._taylor import TaylorModel
-from torchdoa.unrolling import Observer, Schedule, at, iterate, to_numpy
+from torchdoa.unrolling import Lam, Layer, Learnable, bridge, row_norms
 
 # In the order of the kernel's codes.
 _SMOOTHINGS = ("none", "l1", "l2")
@@ -21,12 +21,10 @@ class _State(NamedTuple):
     previous: Tensor  # (B, 2, N)
     age: Tensor  # (B,), the k of the momentum
     alpha: Tensor  # (B,), the step that backtracking has reached
-    y: Tensor  # (B, D)
-    lam: Tensor  # (B, 1)
     curvature: Tensor  # (B, 1), lam^2 / mu
 
 
-class ASPG(OffGridSolver):
+class ASPG(OffGridSolver, fused=True):
     """Off-grid angles from the covariance, by Hung and Kaveh (ICASSP 2017). It minimises
 
         |y - A s - B p|^2 / 2 + lam sum_n sqrt(s_n^2 + p_n^2)    subject to |p_n| <= r_n s_n
@@ -66,20 +64,17 @@ class ASPG(OffGridSolver):
     schedules = ("step", "threshold", "momentum")
     default_iterations = 100_000
     coarse_tol = 1e-5
-    step: Schedule
-    threshold: Schedule
-    momentum: Schedule
 
     def __init__(
         self,
         model: Model,
         *,
-        lam: float | None = None,
+        lam: Lam = None,
         smoothing: str = "l2",
         mu: float | None = None,
         iterations: int | None = None,
         tol: float | None = None,
-        learnable: bool = False,
+        learnable: Learnable = False,
         backend: str = "auto",
     ) -> None:
         super().__init__(
@@ -96,53 +91,48 @@ class ASPG(OffGridSolver):
             return lam * (len(self.dictionary.grid) / 0.05)
         return (lam.square() / self.mu).clamp(max=1e100)
 
-    def run_torch(
-        self, model: TaylorModel, y: Tensor, lam: Tensor, x: Tensor, observe: Observer | None
-    ) -> Solution:
-        steps, thresholds, momenta = self.step(x), self.threshold(x), self.momentum(x)
-
-        def update(state: _State, k: int) -> tuple[_State, Tensor | None]:
-            x, age, lam = state.x, state.age, state.lam * at(thresholds, k)
-            w = x + (at(momenta, k) * age / (age + 3))[:, None, None] * (x - state.previous)
-            pull = self._penalty_gradient(w, lam, state.curvature)
-            gradient = model.gradient(w, state.y) + pull
-            safe = 1 / (model.lipschitz + state.curvature[:, 0])
-            alpha = self._backtrack(model, w, gradient, pull, safe, state._replace(lam=lam))
-            z = self._descend(model, w, gradient, alpha.maximum(safe) * at(steps, k), lam)
-            change, age = z - x, age + 1
-            if self.tol > 0:
-                age = age.masked_fill(((w - z) * change).sum((1, 2)) > 0, 1)
-            following = state._replace(x=z, previous=x, age=age, alpha=alpha)
-            return following, has_settled(z, change, self.tol)
-
+    def start(self, x: Tensor, layer: Layer) -> _State:
         ones = x.new_ones(len(x))
-        start = _State(x, x, ones, ones, y, lam, self._curvature(lam))
-        state, progress = iterate(
-            update, start, self.iterations, observe and (lambda s: observe(s.x))
-        )
-        return Solution(state.x, self._support(state.x, lam), progress)
+        return _State(x, x, ones, ones, self._curvature(layer.lam))
 
-    def run_fused(self, model: TaylorModel, y: Tensor, lam: Tensor, x: Tensor) -> Solution:
-        schedule = to_numpy(self.step(x), self.threshold(x), self.momentum(x))
-        smoothing = _SMOOTHINGS.index(self.smoothing), self._curvature(lam)[:, 0].numpy()
-        arguments = schedule, float(model.lipschitz), *smoothing
-        solution = self._run_kernel("smoothed_gradient", model, y, lam, x, *arguments)
-        return solution._replace(support=self._support(solution.x, lam))
+    def update(self, state: _State, layer: Layer) -> _State:
+        x, k, lam = state.x, state.age, layer.lam * layer.threshold
+        w = x + (layer.momentum * k / (k + 3))[:, None, None] * (x - state.previous)
+        pull = self._penalty_gradient(w, lam, state.curvature)
+        gradient = layer.model.gradient(w, layer.y) + pull
+        safe = 1 / (layer.model.lipschitz + state.curvature[:, 0])
+        alpha = self._backtrack(layer.model, w, gradient, pull, safe, lam, state)
+        z = self._descend(layer.model, w, gradient, alpha.maximum(safe) * layer.step, lam)
+        age = k + 1
+        if self.tol > 0:
+            age = age.masked_fill(((w - z) * (z - x)).sum((1, 2)) > 0, 1)
+        return state._replace(x=z, previous=x, age=age, alpha=alpha)
 
-    def _support(self, x: Tensor, lam: Tensor) -> Tensor:
+    def settled(self, before: _State, after: _State, layer: Layer) -> Tensor:
+        return has_settled(after.x, after.x - before.x, self.tol)
+
+    def run_fused(self, x: Tensor, layers: Layer) -> Solution:
+        schedule = bridge.side_by_side(layers.step, layers.threshold, layers.momentum)
+        smoothing = _SMOOTHINGS.index(self.smoothing), self._curvature(layers.lam)[:, 0]
+        arguments = schedule, float(layers.model.lipschitz), *smoothing
+        solution = _fused.run("smoothed_gradient", self, x, layers, *arguments)
+        return solution._replace(support=self.support(solution, layers))
+
+    def support(self, state: _State | Solution, layers: Layer) -> Tensor:
         """Return the atoms beyond the rounded tip of the penalty, where |u_n| = 1."""
         if self.smoothing == "none":
-            return x[:, 0] > 0
-        return row_norms(self._smoothed_part(x.detach())) * self._curvature(lam) >= lam
+            return state.x[:, 0] > 0
+        norms = row_norms(self._smoothed_part(state.x.detach()))
+        return norms * self._curvature(layers.lam) >= layers.lam
 
     def _smoothed_part(self, x: Tensor) -> Tensor:
         """Return the coordinates that the smoothed penalty sees, with zeros for the rest."""
         return x if self.smoothing == "l2" else torch.stack([x[:, 0], 0 * x[:, 1]], dim=1)
 
-    def _penalty(self, x: Tensor, state: _State) -> Tensor:
+    def _huber(self, x: Tensor, lam: Tensor, state: _State) -> Tensor:
         """Return the smoothed penalty ``(B,)``, a Huber function of each pair."""
         norms = row_norms(self._smoothed_part(x))
-        tip = torch.minimum(norms, state.lam / state.curvature.clamp(min=1e-300))
+        tip = torch.minimum(norms, lam / state.curvature.clamp(min=1e-300))
         return (state.curvature * tip * (norms - tip / 2)).sum(1)
 
     def _penalty_gradient(self, x: Tensor, lam: Tensor, curvature: Tensor) -> Tensor:
@@ -165,6 +155,7 @@ class ASPG(OffGridSolver):
         gradient: Tensor,
         pull: Tensor,
         safe: Tensor,
+        lam: Tensor,
         state: _State,
     ) -> Tensor:
         """Halve alpha until H(z) <= H(w) + <gradient, z - w> + |z - w|^2 / (2 alpha).
@@ -174,11 +165,11 @@ class ASPG(OffGridSolver):
         """
         alpha = state.alpha
         while (unsafe := alpha > safe).any():
-            z = self._descend(model, w, gradient, alpha, state.lam)
+            z = self._descend(model, w, gradient, alpha, lam)
             move = (z - w).flatten(1)
             excess = (move @ model.operator).square().sum(1) / 2
             if self.smoothing != "none":
-                rise = self._penalty(z, state) - self._penalty(w, state)
+                rise = self._huber(z, lam, state) - self._huber(w, lam, state)
                 excess += rise - (pull.flatten(1) * move).sum(1)
             failed = unsafe & (2 * alpha * excess > move.square().sum(1))
             if not failed.any():

@@ -4,10 +4,9 @@ from typing import NamedTuple
 
 from torch import Tensor
 
-from torchdoa.dictionaries import row_norms
+from torchdoa.solvers.off_grid import _fused
 from torchdoa.solvers.off_grid._solver import OffGridSolver, Solution, has_settled, onto_balls
-from torchdoa.solvers.off_grid._taylor import TaylorModel
-from torchdoa.unrolling import Observer, Schedule, at, iterate, to_numpy
+from torchdoa.unrolling import Layer, bridge, row_norms
 
 # The penalty is written on c x, with c this share of |G|^2, which balances the two steps.
 _BALANCE = 0.1
@@ -18,11 +17,9 @@ class _State(NamedTuple):
     v: Tensor
     feasible: Tensor  # the last z
     support: Tensor  # (B, N)
-    y: Tensor  # (B, D)
-    lam: Tensor  # (B, 1)
 
 
-class LFBF(OffGridSolver):
+class LFBF(OffGridSolver, fused=True):
     """Solves the problem of ``ASPG`` without smoothing (Combettes and Pesquet 2012).
 
     With g(x) = G^T (G x - y), the projection P onto the constraints, and the projection Q of each
@@ -41,48 +38,44 @@ class LFBF(OffGridSolver):
     schedules = ("step", "dual_step", "threshold")
     default_iterations = 1_000_000
     coarse_tol = 1e-4
-    step: Schedule
-    dual_step: Schedule
-    threshold: Schedule
 
-    def _steps(self, model: TaylorModel, like: Tensor) -> tuple[Tensor, Tensor]:
-        """Return tau and sigma for each layer. Convergence needs tau < 1 / (|G|^2 + c)."""
-        coupling = _BALANCE * model.lipschitz
-        tau = 0.99 / (model.lipschitz + coupling)
-        return tau * self.step(like), tau * coupling.square() * self.dual_step(like)
-
-    def run_torch(
-        self, model: TaylorModel, y: Tensor, lam: Tensor, x: Tensor, observe: Observer | None
-    ) -> Solution:
-        (taus, sigmas), thresholds = self._steps(model, x), self.threshold(x)
-
-        def update(state: _State, k: int) -> tuple[_State, Tensor | None]:
-            x, v, _, _, y, lam = state
-            tau, sigma, radius = at(taus, k), at(sigmas, k), lam * at(thresholds, k)
-            pull, raised = model.gradient(x, y) + v, v + sigma * x
-            z, u = model.project(x - tau * pull), onto_balls(raised, radius)
-            following = z - tau * (model.gradient(z, y) + u - pull)
-            support = row_norms((v + sigma * z).detach()) >= radius
-            state = _State(following, u + sigma * (z - x), z, support, y, lam)
-            return state, has_settled(z, following - x, self.tol)
-
+    def start(self, x: Tensor, layer: Layer) -> _State:
         # This is the optimal dual variable if x is optimal, so a warm start needs x alone.
-        v = onto_balls(model.project(-model.gradient(x, y)), lam * thresholds[0])
-        start = _State(x, v, x, x[:, 0] > 0, y, lam)
-        state, progress = iterate(
-            update, start, self.iterations, observe and (lambda s: observe(s.feasible))
-        )
-        return _with_strong_atoms(Solution(state.feasible, state.support, progress))
+        pull = layer.model.project(-layer.model.gradient(x, layer.y))
+        return _State(x, onto_balls(pull, layer.lam * layer.threshold), x, x[:, 0] > 0)
 
-    def run_fused(self, model: TaylorModel, y: Tensor, lam: Tensor, x: Tensor) -> Solution:
-        schedule = to_numpy(*self._steps(model, x), self.threshold(x))
-        solution = self._run_kernel("forward_backward_forward", model, y, lam, x, schedule)
-        return _with_strong_atoms(solution)
+    def update(self, state: _State, layer: Layer) -> _State:
+        (x, v, _, _), model, (tau, sigma) = state, layer.model, _steps(layer)
+        pull, radius = model.gradient(x, layer.y) + v, layer.lam * layer.threshold
+        z, u = model.project(x - tau * pull), onto_balls(v + sigma * x, radius)
+        following = z - tau * (model.gradient(z, layer.y) + u - pull)
+        support = row_norms((v + sigma * z).detach()) >= radius
+        return _State(following, u + sigma * (z - x), z, support)
+
+    def settled(self, before: _State, after: _State, layer: Layer) -> Tensor:
+        return has_settled(after.feasible, after.x - before.x, self.tol)
+
+    def solution(self, state: _State) -> Tensor:
+        return state.feasible
+
+    def support(self, state: _State, layers: Layer) -> Tensor:
+        return state.support | _strong_atoms(state.feasible)
+
+    def run_fused(self, x: Tensor, layers: Layer) -> Solution:
+        schedule = bridge.side_by_side(*_steps(layers), layers.threshold)
+        solution = _fused.run("forward_backward_forward", self, x, layers, schedule)
+        return solution._replace(support=solution.support | _strong_atoms(solution.x))
 
 
-def _with_strong_atoms(solution: Solution) -> Solution:
-    """Add the strong atoms to the support. After a few learned layers the dual can miss them."""
-    s = solution.x[:, 0].detach()
+def _steps(layer: Layer) -> tuple[Tensor, Tensor]:
+    """Return tau and sigma. Convergence needs tau < 1 / (|G|^2 + c)."""
+    coupling = _BALANCE * layer.model.lipschitz
+    tau = 0.99 / (layer.model.lipschitz + coupling)
+    return tau * layer.step, tau * coupling.square() * layer.dual_step
+
+
+def _strong_atoms(x: Tensor) -> Tensor:
+    """Return the atoms that count whatever the dual says: after a few layers it can miss them."""
+    s = x[:, 0].detach()
     # The target has unit norm, so anything under 1e-9 is rounding error.
-    strong = s > (0.05 * s.amax(1, keepdim=True)).clamp(min=1e-9)
-    return solution._replace(support=solution.support | strong)
+    return s > (0.05 * s.amax(1, keepdim=True)).clamp(min=1e-9)

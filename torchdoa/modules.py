@@ -1,0 +1,56 @@
+"""What every module of the library needs from PyTorch."""
+
+from collections.abc import Callable
+from typing import Any
+
+import torch
+from torch import Tensor, nn
+from torch.autograd import forward_ad
+
+
+class RealModule(nn.Module):
+    """A module whose state is real, and stays usable through every cast.
+
+    A complex type sets the precision alone, indices stay integers, and half precision, which
+    cannot hold a geometry, leaves the type as it is.
+    """
+
+    def _apply(self, fn: Callable[[Tensor], Tensor], *args: Any, **kwargs: Any) -> Any:
+        def cast(tensor: Tensor) -> Tensor:
+            result = fn(tensor)
+            if result.dtype == tensor.dtype or tensor.is_complex():
+                return result
+            inexact = result.is_floating_point() or result.is_complex()
+            usable = tensor.is_floating_point() and inexact and result.dtype.to_real().itemsize >= 4
+            return tensor.to(result.device, result.dtype.to_real() if usable else tensor.dtype)
+
+        return super()._apply(cast, *args, **kwargs)
+
+
+def keep(module: nn.Module, name: str, values: Tensor) -> None:
+    """Register a tensor as it is, so that it receives gradients: as a parameter if it is one."""
+    if isinstance(values, nn.Parameter):
+        module.register_parameter(name, values)
+    else:
+        module.register_buffer(name, values)
+
+
+def carries_derivative(values: Any) -> bool:
+    """Whether autograd follows ``values``, in reverse or in forward mode."""
+    if not isinstance(values, Tensor):
+        return False
+    reverse = values.requires_grad and torch.is_grad_enabled()
+    return reverse or forward_ad.unpack_dual(values).tangent is not None
+
+
+def is_transformed() -> bool:
+    """Whether a compiler or ``torch.func`` is at work, whose tensors have no memory to lend."""
+    return torch.compiler.is_compiling() or torch._C._are_functorch_transforms_active()  # noqa: SLF001
+
+
+def refuse_tracing(obstacle: str) -> None:
+    """Stop ``torch.jit.trace``, which would record what this call does to its example as fixed."""
+    if torch.jit.is_tracing():
+        raise RuntimeError(
+            f"torch.jit.trace cannot record {obstacle}: write a fixed-depth network with td.export"
+        )

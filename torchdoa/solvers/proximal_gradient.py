@@ -1,0 +1,98 @@
+"""Forward-backward splitting on any penalty."""
+
+from typing import Any
+
+import torch
+from torch import Tensor, nn
+
+from torchdoa.dictionaries import Problem
+from torchdoa.estimates import Model
+from torchdoa.penalties import Penalty
+from torchdoa.solvers.fista import Momentum, accelerate
+from torchdoa.unrolling import Layer, Learnable, Request, Solver
+
+
+class ProximalGradient(Solver):
+    """Minimises |A X - Y|^2 / 2 + penalty(X) for a penalty of your own.
+
+        X <- penalty.prox(X + step A^H (Y - A X), step),    step = 1 / |A|^2
+
+    The penalty sees X for unit-norm columns and the data as given. More snapshots than sensors are
+    first rotated into M columns, which keeps every row's norm. A ``lam`` given to the call
+    multiplies the penalty, and its prox then gets one step for each sample, ``(B, 1)``. Layers
+    learn ``step``, ``threshold`` (a factor on the penalty) and, with it on, ``momentum``.
+
+    Args:
+        penalty: a ``Penalty``. Its parameters are the solver's, and train with it.
+        momentum: accelerate as ``FISTA`` does.
+
+    The other arguments are those of ``Solver``.
+
+    >>> import torchdoa as td
+    >>> scene = td.simulate(td.ULA(16), [-20, 30], snapshots=50, snr_db=20, seed=0)
+    >>> solver = td.ProximalGradient(td.ULA(16), td.penalties.MCP(20, 2), momentum=True)
+    >>> solver(scene.data).angles.round()
+    tensor([-20.,  30.])
+    """
+
+    # The penalty works in the data's units, so lam is a plain factor.
+    lam_degree = 0
+
+    def __init__(
+        self,
+        model: Model,
+        penalty: Penalty,
+        *,
+        momentum: bool = False,
+        iterations: int | None = None,
+        tol: float | None = None,
+        learnable: Learnable = False,
+        backend: str = "auto",
+    ) -> None:
+        if not isinstance(penalty, Penalty):
+            raise ValueError(
+                "penalty must be an instance of a torchdoa.penalties.Penalty subclass, such as "
+                f"L1(0.5), not {penalty!r}"
+            )
+        self.schedules = ("step", "threshold", "momentum")[: 3 if momentum else 2]
+        super().__init__(
+            model, iterations=iterations, tol=tol, learnable=learnable, backend=backend
+        )
+        self.penalty = penalty
+        if not momentum:
+            self.momentum = False
+        if not isinstance(penalty, nn.Module):
+            held = {
+                n: v for n, v in vars(penalty).items() if isinstance(v, nn.Parameter | nn.Module)
+            }
+            for name, value in held.items():
+                setattr(self, f"penalty_{name}_", value)
+
+    def start(self, x: Tensor, layer: Layer) -> Momentum:
+        return Momentum.at_rest(x)
+
+    def update(self, state: Momentum, layer: Layer) -> Momentum:
+        step, scale = layer.step / layer.lipschitz, layer.scale.to(state.x.dtype)[:, None, None]
+        weight = step * layer.threshold * (layer.lam if layer.lam_given else 1)
+        x = layer.prox(self.penalty, scale * layer.descend(state.z, step), weight) / scale
+        if "momentum" not in self.schedules:
+            return state._replace(x=x, z=x)
+        return accelerate(state, x, layer.momentum, restart=self.tol > 0)
+
+    def penalty_value(self, norms: Tensor, layer: Layer) -> Tensor:
+        value = self.penalty.value(norms * layer.scale.to(norms.dtype)[:, None])
+        if value.shape != layer.scale.shape:
+            raise ValueError(
+                f"{type(self.penalty).__name__}.value must sum over the last axis alone: it took "
+                f"shape {tuple(norms.shape)} to {tuple(value.shape)}"
+            )
+        return layer.lam[:, 0] * value / layer.scale.square()
+
+    def default_lam(self, problem: Problem) -> Tensor:
+        return torch.ones_like(problem.y[:, 0, 0])
+
+    def is_as_given(self, request: Request) -> bool:
+        return True
+
+    def settings(self, kind: type | None = None) -> dict[str, Any]:
+        return super().settings(kind) | {"momentum": "momentum" in self.schedules}

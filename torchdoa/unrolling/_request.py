@@ -1,0 +1,72 @@
+"""The arguments of a call, checked and cut to the chunks of its batch."""
+
+from collections.abc import Iterator
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from torchdoa.checks import Values, as_real, as_tensor
+from torchdoa.dictionaries import Dictionary, Samples, SpatialDictionary
+from torchdoa.estimates import Estimate
+
+
+class Request(NamedTuple):
+    """What one call asks of a solver, for a flat batch."""
+
+    num_sources: int | None
+    start: Tensor | None  # (B, N, L), coefficients in the data's units
+    lam: Tensor | None  # (B,) in double precision, for the data as given; None for the default
+    fused: bool
+    trace: bool
+
+    def part(self, rows: slice) -> "Request":
+        start, lam = (None if t is None else t[rows] for t in (self.start, self.lam))
+        return self._replace(start=start, lam=lam)
+
+
+def check_start(
+    init: Estimate | Values, dictionary: Dictionary, samples: Samples, shape: torch.Size
+) -> Tensor:
+    """Return a warm start with a flat batch axis, ``(B, N, L)``."""
+    start = init.coefficients if isinstance(init, Estimate) else as_tensor(init, "init")
+    start = start[:, None] if start.ndim == 1 else start
+    wanted = len(dictionary.grid), dictionary.width(samples)
+    if start.shape not in (wanted, shape + wanted) or not start.isfinite().all():
+        raise ValueError(
+            f"init must be finite coefficients of shape {(*shape, *wanted)}, grid points by "
+            f"snapshots; it has shape {tuple(start.shape)}"
+        )
+    return start.to(samples.values.device).expand(shape + wanted).reshape(-1, *wanted)
+
+
+def check_lam(lam: Values, samples: Samples, shape: torch.Size) -> Tensor:
+    """Return one lambda for each sample of the flat batch, ``(B,)``, with its gradient."""
+    values = as_real(lam, "lam", device=samples.values.device)
+    if (values < 0).any():
+        raise ValueError("lam must not be negative: end a network that predicts it in softplus")
+    try:
+        return values.expand(shape).reshape(-1)
+    except RuntimeError:
+        raise ValueError(
+            f"lam must be one number, or one for each sample: shape {tuple(shape)}, "
+            f"not {tuple(values.shape)}"
+        ) from None
+
+
+def on_live_sensors(
+    dictionary: Dictionary, samples: Samples
+) -> Iterator[tuple[Dictionary, Samples]]:
+    """Yield runs of samples, each without its dead sensors, and a dictionary to match.
+
+    A row of zeros is no plane wave, and takes several ghost sources to fit.
+    """
+    if not isinstance(dictionary, SpatialDictionary) or samples.live.all():
+        yield dictionary, samples
+        return
+    live = samples.live | (samples.live.sum(1, keepdim=True) < 2)
+    masks, lengths = live.unique_consecutive(dim=0, return_counts=True)
+    for mask, length, end in zip(masks, lengths, lengths.cumsum(0), strict=True):
+        kept = mask.nonzero()[:, 0].tolist()
+        model = dictionary if mask.all() else dictionary.of_sensors(kept)
+        yield model, samples.of_sensors(slice(end - length, end), kept)
