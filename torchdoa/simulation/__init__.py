@@ -13,8 +13,6 @@ from torchdoa.simulation.errors import perturb
 from torchdoa.simulation.faults import Faults
 from torchdoa.simulation.scene import Scene, simulate
 
-_batch_shape = batch_shape
-
 __all__ = [
     "Channel",
     "Faults",
