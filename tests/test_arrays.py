@@ -76,3 +76,11 @@ def test_sparse_arrays_fill_their_lags(array, lags):
 def test_bad_geometry_is_named(make, cause):
     with pytest.raises(ValueError, match=cause):
         make()
+
+
+@pytest.mark.parametrize("dtype", [torch.complex64, torch.complex128, torch.float32, torch.half])
+@pytest.mark.parametrize("cast", ["to", "type"])
+def test_casts_keep_an_array_usable(dtype, cast):
+    array = td.simulation.perturb(td.UCA(5), gain=0.1, phase=10, coupling=0.1, seed=0)
+    expected = array.steering([10, 200])
+    torch.testing.assert_close(getattr(array, cast)(dtype).steering([10, 200]), expected)

@@ -84,7 +84,7 @@ def test_gradients_are_right_where_eigenvalues_repeat(kind, steering):
     assert slope.item() == pytest.approx((ahead - back).item() / 2e-4, rel=5e-3)
 
 
-@pytest.mark.parametrize("kind", [td.MUSIC, *ROOTED])
+@pytest.mark.parametrize("kind", [td.MUSIC, WSF, *ROOTED])
 def test_second_and_forward_derivatives(kind):
     data, change = draw(), draw(powers=0)
 

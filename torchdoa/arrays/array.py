@@ -19,9 +19,10 @@ from torchdoa.checks import (
     limit_size,
     number,
 )
+from torchdoa.modules import RealModule
 
 
-class Array(nn.Module):
+class Array(RealModule):
     """Isotropic sensors at known positions.
 
     The sensor at p responds to a source in the direction u = (cos el cos az, cos el sin az, sin el)

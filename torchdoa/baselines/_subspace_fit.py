@@ -9,6 +9,7 @@ from torch import Tensor
 from torchdoa.arrays import Manifold
 from torchdoa.baselines._beams import beam_powers
 from torchdoa.dictionaries import Grid, least_squares, squared_magnitude
+from torchdoa.modules import carries_derivative
 
 _STEPS = 50
 _SETTLED = 1e-7  # degrees
@@ -30,9 +31,9 @@ class SubspaceFit:
     def solve(self, columns: Tensor, count: int) -> Tensor:
         """Return the best places, starting from the grid, whose unit responses are ``columns``."""
         with torch.no_grad():
-            places = self._search(columns, count)
+            places = self._search(columns, count).detach()
         wanted = self.target, self.manifold.rates, self.manifold.mixing
-        if not any(tensor is not None and tensor.requires_grad for tensor in wanted):
+        if not any(map(carries_derivative, wanted)):
             return places
         # A fit that is held by an edge of the grid, or by nothing at all, has no derivative.
         with torch.no_grad():
