@@ -19,7 +19,13 @@ from torchdoa.evaluation._scenes import Batch
 from torchdoa.training import ChannelScenes, Loss, SourceScenes
 
 aten, META = torch.ops.aten, torch.device("meta")
-SOLVERS = [name for name in td.ROOMS["solvers"] if name != "estimate"]
+ESTIMATORS = [name for name in td.ROOMS["solvers"] + td.ROOMS["baselines"] if name != "estimate"]
+SOLVERS = [name for name in ESTIMATORS if issubclass(getattr(td, name), td.Solver)]
+OPTIONS = {
+    "GroupMCP": {"inner_iterations": 2},
+    "ALICE": {"inner_iterations": 2},
+    "ProximalGradient": {"penalty": td.penalties.L1(1.0)},
+}
 INDEXING = aten.index, aten.index_put, aten.index_put_, aten._index_put_impl_
 
 
@@ -145,9 +151,17 @@ def test_the_stand_in_catches_mistakes(mistake):
 def test_a_training_step_stays_on_its_device(name, elsewhere):
     scenes = SourceScenes(array=td.ULA(5), separation=[25, 40], snr_db=15, known_count=False)
     array = td.CalibratedArray(scenes.array, learnable=["gains", "phases", "offsets", "coupling"])
-    inner = {"inner_iterations": 2} if name in ("GroupMCP", "ALICE") else {}
-    solver = getattr(td, name)(array, iterations=2, learnable=True, backend="torch", **inner)
+    options = OPTIONS.get(name, {})
+    solver = getattr(td, name)(array, iterations=2, learnable=True, backend="torch", **options)
     work = training_step(scenes, Loss(spectrum=1, coefficients=1, angles=1, array_fit=1))
+    assert_same_on_both(work, solver, scenes.training_batch(0, 2, seed=0), elsewhere)
+
+
+@devices
+def test_the_other_losses_stay_on_their_device(elsewhere):
+    scenes = SourceScenes(array=td.ULA(5), separation=[25, 40], snr_db=15)
+    solver = td.FISTA(scenes.array, iterations=2, learnable=True, backend="torch")
+    work = training_step(scenes, Loss(cross_entropy=1, count=1, rmspe=1, residual=1))
     assert_same_on_both(work, solver, scenes.training_batch(0, 2, seed=0), elsewhere)
 
 
@@ -160,11 +174,11 @@ def test_a_channel_trains_on_its_device(elsewhere):
 
 
 @devices
-@pytest.mark.parametrize("name", SOLVERS + td.ROOMS["baselines"])
+@pytest.mark.parametrize("name", ESTIMATORS)
 def test_inference_stays_on_its_device(name, elsewhere):
     scenes = SourceScenes(array=td.ULA(5), separation=[25, 40], snr_db=15)
     options = {"iterations": 2} if name in [*SOLVERS, "SBL"] else {}
-    options |= {"inner_iterations": 2} if name in ("GroupMCP", "ALICE") else {}
+    options |= OPTIONS.get(name, {})
 
     @torch.no_grad()
     def work(estimator, batch):

@@ -1,5 +1,7 @@
 """Each solver, as its file in conf/solver configures it."""
 
+import inspect
+
 import hydra
 import lightning
 import pytest
@@ -9,6 +11,7 @@ from omegaconf import OmegaConf
 import torchdoa as td
 from torchdoa.evaluation._contenders import build
 from torchdoa.training import Loss, SceneDataModule, SolverModule, SourceScenes
+from torchdoa.training._network import _own_keys
 from torchdoa.training._probes import probed
 from torchdoa.training.commands import CONFIGS
 
@@ -30,7 +33,8 @@ def configs():
 @pytest.fixture(scope="module")
 def specs(configs):
     # Other tests hold the kernels to the torch path.
-    return {n: OmegaConf.to_container(c.solver) | {"backend": "torch"} for n, c in configs.items()}
+    chosen = {name: OmegaConf.to_container(config.solver) for name, config in configs.items()}
+    return {name: _own_keys(spec) | {"backend": "torch"} for name, spec in chosen.items()}
 
 
 def scenes_for(name):
@@ -43,7 +47,9 @@ def mean_loss(solver, scenes, batch):
 
 
 def test_every_solver_has_a_file(specs):
-    assert {spec["kind"] for spec in specs.values()} == set(td.ROOMS["solvers"]) - {"estimate"}
+    kinds = [getattr(td, name) for name in td.ROOMS["solvers"] + td.ROOMS["baselines"]]
+    layered = {kind.__name__ for kind in kinds if "learnable" in inspect.signature(kind).parameters}
+    assert {spec["kind"] for spec in specs.values()} == layered
 
 
 @pytest.mark.parametrize("name", NAMES)

@@ -1,8 +1,16 @@
 """Labelled scenes, Monte Carlo comparisons on them, and the tables and figures of their results."""
 
 from torchdoa.evaluation._channels import ChannelScenes
-from torchdoa.evaluation._config import call, check_keys, construct, factory, find
-from torchdoa.evaluation._contenders import best_of, bound_rows, build, candidates, measure, named
+from torchdoa.evaluation._config import call, check_keys, construct, factory
+from torchdoa.evaluation._contenders import (
+    best_of,
+    bound_rows,
+    build,
+    candidates,
+    measure,
+    named,
+    target_of,
+)
 from torchdoa.evaluation._display import plot_results, plot_schedules, print_results
 from torchdoa.evaluation._gather import gather
 from torchdoa.evaluation._labelled import LabelledScenes, UnlabelledScenes

@@ -78,23 +78,30 @@ def build(spec: Spec, scenes: Scenes, learned: Array | None = None, *, seed: int
     """
     if isinstance(spec, nn.Module):
         return spec
-    name, options = _name(spec), dict(spec) if isinstance(spec, Mapping) else {}
-    if "_target_" in options:
-        target = find(options.pop("_target_"), name)
-    elif name in _kinds().values():
-        target = getattr(torchdoa, name)
-        options.pop("kind", None)
-    elif isinstance(spec, Mapping) or not (Path(name).suffix or Path(name).exists()):
-        known = ", ".join(_kinds().values())
-        raise ValueError(f"there is no solver {name!r}: name a saved one, or one of {known}")
-    else:
+    name = _name(spec)
+    is_path = name not in _kinds().values() and (Path(name).suffix or Path(name).exists())
+    if is_path and not isinstance(spec, Mapping):
         return torchdoa.load(name)
+    target, given = target_of(spec), spec if isinstance(spec, Mapping) else {}
+    naming_key = "_target_" if "_target_" in given else "kind"
+    options = {key: value for key, value in given.items() if key != naming_key}
     with torch.random.fork_rng(devices=[]):
         torch.default_generator.manual_seed(seed)
         made = _on_model(target, name, construct(options, name), scenes, learned)
     if not isinstance(made, nn.Module):
         raise ValueError(f"{name} must be a torch.nn.Module, not a {type(made).__name__}")
     return made
+
+
+def target_of(spec: Spec) -> Callable[..., Any]:
+    """Return the class or function that a name or a mapping stands for."""
+    name = _name(spec)
+    if isinstance(spec, Mapping) and "_target_" in spec:
+        return find(spec["_target_"], name)
+    if name not in _kinds().values():
+        known = ", ".join(_kinds().values())
+        raise ValueError(f"there is no solver {name!r}: name a saved one, or one of {known}")
+    return getattr(torchdoa, name)
 
 
 def _on_model(

@@ -11,6 +11,7 @@ import torch
 from torch import Tensor, nn
 
 from torchdoa.estimates import Estimate
+from torchdoa.penalties import Penalty
 
 Part = TypeVar("Part", bound=nn.Module)
 
@@ -71,7 +72,11 @@ def fingerprint(module: nn.Module) -> Iterator[str | Tensor]:
     """
     yield repr(module)
     yield from (value for value in module.state_dict().values() if isinstance(value, Tensor))
-    for part in module.modules():
+    parts = list(module.modules())
+    penalties = [
+        item for part in parts for item in vars(part).values() if isinstance(item, Penalty)
+    ]
+    for part in [*parts, *penalties]:
         for kind in type(part).__mro__:
             if kind.__module__.partition(".")[0] not in ("torchdoa", "torch", "builtins", "abc"):
                 yield _code_of(kind)
@@ -85,7 +90,7 @@ def _code_of(kind: type) -> str:
         return str(uuid.uuid4())  # A class from a notebook may be anything by now.
 
 
-def _settings_of(part: nn.Module) -> Iterator[str | Tensor]:
+def _settings_of(part: object) -> Iterator[str | Tensor]:
     for name, value in vars(part).items():
         if not name.startswith("_") and name != "training":
             # A list of tensors is a record of past calls, not a setting.

@@ -70,6 +70,8 @@ def train(config: Config, folder: Path, *, in_sweep: bool = False) -> float | No
     scenes = construct({k: v for k, v in config["data"].items() if k not in loader}, "data")
     data = SceneDataModule(scenes, seed=config["seed"], **loader)
     solver = network(config, scenes)
+    if obstacle := saved.describe(solver).get("obstacle"):
+        print(f"warning: solver.pt will hold weights alone, because {obstacle}", file=sys.stderr)
     untrained = copy.deepcopy(solver)
     loss = call(Loss, "loss", **config["loss"])
     module = call(SolverModule, "optimizer", solver, scenes, loss, **_optimisation(config))
@@ -92,7 +94,8 @@ def train(config: Config, folder: Path, *, in_sweep: bool = False) -> float | No
         module.load_state_dict(checkpoint["state_dict"])
         score = float(best.score_in(checkpoint))
     # Without gradients, a loaded solver takes the fused path.
-    saved.save(solver.cpu().eval().requires_grad_(False), folder / "solver.pt")
+    record = saved.describe(solver.cpu().eval().requires_grad_(False))
+    saved.write({saved.KEY: record}, folder / "solver.pt")
     plot_schedules(solver, folder / "schedules.png")
     entrants: dict[str, list[nn.Module]] = {"untrained": [untrained], "trained": [solver]}
     rows = []

@@ -8,7 +8,7 @@ from omegaconf import OmegaConf
 from torch import nn
 
 from torchdoa.arrays import CalibratedArray
-from torchdoa.evaluation import ArrayScenes, Scenes, build, find
+from torchdoa.evaluation import ArrayScenes, Scenes, build, target_of
 from torchdoa.io import saved
 from torchdoa.training._optimisers import geometry_prefixes
 from torchdoa.training.commands import CONFIGS
@@ -41,11 +41,9 @@ def network(config: Config, scenes: Scenes) -> nn.Module:
 
 
 def _own_keys(spec: Config) -> Config:
-    """Leave out what a ``_target_`` does not take and only inherited from the default solver."""
-    if "_target_" not in spec:
-        return dict(spec)
-    target = find(spec["_target_"], "solver")
-    taken = set(inspect.signature(target).parameters)
+    """Leave out what the class does not take, and only inherited from the default solver."""
+    target = target_of(spec)
+    taken = {*inspect.signature(target).parameters, "_target_" if "_target_" in spec else "kind"}
     if isinstance(target, type) and issubclass(target, Solver) and _passes_on(target):
         taken |= set(inspect.signature(Solver).parameters)
     files: Any = (

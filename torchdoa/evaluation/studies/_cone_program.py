@@ -8,7 +8,7 @@ import torch
 from torch import Tensor
 
 from torchdoa.solvers import OffGridSolver, Solution, TaylorModel
-from torchdoa.unrolling import Progress
+from torchdoa.unrolling import Layer, Progress
 
 # An interior-point method leaves values of about its tolerance where the optimum has zeros.
 _LEAST_ATOM = 1e-5
@@ -19,7 +19,8 @@ class ConeProgram(OffGridSolver):
 
     _program: Any = None
 
-    def run_fused(self, model: TaylorModel, y: Tensor, lam: Tensor, x: Tensor) -> Solution:
+    def run_fused(self, x: Tensor, layers: Layer) -> Solution:
+        model, y, lam = layers.model, layers.y[:, 0], layers.lam
         # With the data as parameters, cvxpy compiles the problem only once.
         self._program = program = self._program or _program(model)
         steps, solved = (
