@@ -39,7 +39,7 @@ class SubspaceFit:
         with torch.no_grad():
             steady = (self._undamped(places) - places).abs().amax((1, 2)) < 1e-3
         moved = self._of(steady)._undamped(places[steady])  # noqa: SLF001
-        return places.index_put((steady,), moved - moved.detach(), accumulate=True)
+        return places.index_put((steady,), moved)
 
     def _of(self, chosen: Tensor) -> "SubspaceFit":
         return replace(self, target=self.target[chosen], live=self.live[chosen])
