@@ -160,15 +160,36 @@ def test_angles_are_differentiable_in_the_data_and_the_positions():
     assert torch.autograd.gradcheck(angles, inputs, eps=1e-5, atol=1e-4, fast_mode=True)
 
 
-def test_repeated_calls_build_one_dictionary(monkeypatch):
+def test_repeated_calls_prepare_the_search_once(monkeypatch):
     array, built = td.ULA(8), []
-    build = td.SteeringDictionary._build
+    prepare = td.SlidingL0._prepare_kernel
 
-    def counted(self, dtype):
-        built.append(dtype)
-        return build(self, dtype)
+    def counted(self):
+        built.append(self)
+        return prepare(self)
 
-    monkeypatch.setattr(td.SteeringDictionary, "_build", counted)
+    monkeypatch.setattr(td.SlidingL0, "_prepare_kernel", counted)
     for seed in range(3):
         td.estimate(draw(seed=seed), array)
     assert len(built) == 1
+
+
+def test_second_derivatives_in_the_data():
+    solver, data = td.SlidingL0(td.ULA(4), tol=1e-14), draw(td.ULA(4), snapshots=6, snr_db=25)
+    assert torch.autograd.gradgradcheck(
+        lambda data: solver(data, 2).angles, data.requires_grad_(), eps=1e-5, fast_mode=True
+    )
+
+
+@pytest.mark.parametrize("scale", [1e-25, 1e25])
+def test_the_count_holds_at_extreme_scales_in_single_precision(scale):
+    for snapshots in 1, 50:
+        data = draw(snapshots=snapshots, snr_db=25, dtype=torch.complex64) * scale
+        assert td.SlidingL0(ARRAY)(data).angles.tolist() == pytest.approx(ANGLES, abs=1)
+
+
+def test_a_larger_lambda_is_trained_towards_fewer_sources():
+    data = draw(powers=[1, 0.3])
+    lam = torch.tensor(100.0, dtype=torch.float64, requires_grad=True)
+    td.SlidingL0(ARRAY)(data, lam=lam).spectrum.sum().backward()
+    assert lam.grad < 0

@@ -184,7 +184,7 @@ def test_inference_stays_on_its_device(name, elsewhere):
     def work(estimator, batch):
         covariance = td.Covariance(batch.data @ batch.data.mH / 8, snapshots=8)
         estimates = estimator(batch.data, 2), estimator(covariance)
-        fields = [value for one in estimates for value in vars(one).values()]
+        fields = [value for one in estimates for value in tree_leaves(one)]
         return [estimates[0].coefficients, *filter(torch.is_tensor, fields)]
 
     estimator = getattr(td, name)(scenes.array, **options)

@@ -1,35 +1,53 @@
 """The points of a search, and which of them are neighbours."""
 
-from typing import Literal
+import math
+from typing import Literal, TypeVar
 
 import numpy as np
 import torch
 from torch import Tensor, nn
 
 from torchdoa.arrays import Array, flat_side, short_way, unit_vectors
-from torchdoa.checks import MAX_GRID_POINTS, Values, as_real, integer, limit_size
+from torchdoa.checks import (
+    MAX_DICTIONARY_ENTRIES,
+    MAX_GRID_POINTS,
+    Values,
+    as_real,
+    integer,
+    limit_size,
+)
 
 Elevations = Values | Literal["auto"] | None
+Ranges = Elevations
+Angles = TypeVar("Angles", Tensor, np.ndarray)
 
 _ROUND_STEPS = (5, 3, 2, 1, 0.5, 0.25, 0.2, 0.1, 0.05, 0.025, 0.02, 0.01, 0.005, 0.002, 0.001)
+# The default ranges are this far apart in (Fraunhofer distance) / range, which is a quarter turn of
+# phase at the edge of the array. They end at one aperture, or after so many steps.
+_RANGE_STEP, _RANGE_STEPS = 4, 16
+# ``nearest`` compares this many pairs of a direction and a grid point at a time.
+_PAIRS = 2**20
 
 
 class Grid(nn.Module):
-    """N points on a line, a circle or a sphere.
+    """N points on a line, a circle or a sphere, which may be repeated at several ranges.
 
     Attributes:
         angles, elevations: ``(N,)``. In two dimensions the azimuth varies fastest.
         axes: the azimuths and the elevations (or None) whose pairs make the grid, in NumPy.
+        range_axis: the ranges, or None, in NumPy. They vary slowest.
+        directions: the number of points at each range.
         facing: the normal of a tilted plane below which pairs were left out, or None.
         twins: ``(N,)``, the first point with the same direction. Only those points have edges.
         edges: ``(2, E)``, each pair of neighbours in both orders.
-        lines: ``(axes, 2, N)``, the point before and after along each axis; itself at an end.
+        lines: ``(axes, 2, N)``, the point before and after along each angle; itself at an end.
         join_ends: whether the two ends of a line respond like neighbours.
         start: the azimuth at which reported angles begin, on a grid that wraps; else None.
     """
 
     angles: Tensor
     elevations: Tensor | None
+    inverse_ranges: Tensor | None  # which is finite, as saved state must be
     twins: Tensor
     edges: Tensor
     lines: Tensor
@@ -39,6 +57,7 @@ class Grid(nn.Module):
         angles: Tensor,
         elevations: Tensor | None = None,
         *,
+        ranges: Tensor | None = None,
         angular: bool = True,
         join_ends: bool = False,
         facing: list[float] | None = None,
@@ -80,17 +99,26 @@ class Grid(nn.Module):
         sides = np.reshape(lines, (len(lines), 2, -1))
         sides = np.where(keep[sides], sides, twins.ravel())
         renumbered = keep.cumsum() - 1
-        for name, points in [
-            ("twins", twins.ravel()[keep]),
-            ("edges", np.concatenate([edges, edges[::-1]], axis=1)),
-            ("lines", sides[..., keep]),
-        ]:
-            tensor = torch.from_numpy(renumbered[points]).to(angles.device)
-            self.register_buffer(name, tensor, persistent=False)
-        self.register_buffer("angles", flat_angles[keep])
-        self.register_buffer(
-            "elevations", None if flat_elevations is None else flat_elevations[keep]
+        twins, edges, sides = (
+            renumbered[v] for v in (twins.ravel()[keep], edges, sides[..., keep])
         )
+        self.directions, layers = len(twins), 1 if ranges is None else len(ranges)
+        self.range_axis, inverse_ranges = None, None
+        if ranges is not None:
+            self.range_axis = ranges.detach().cpu().numpy()
+            twins, edges, sides = _layered(twins, edges, sides, 1 / self.range_axis)
+            inverse_ranges = (1 / ranges).repeat_interleave(self.directions)
+        edges = np.concatenate([edges, edges[::-1]], axis=1)
+        for name, points in ("twins", twins), ("edges", edges), ("lines", sides):
+            self.register_buffer(name, torch.from_numpy(points).to(angles.device), persistent=False)
+        for name, values in ("angles", flat_angles), ("elevations", flat_elevations):
+            self.register_buffer(name, None if values is None else values[keep].repeat(layers))
+        self.register_buffer("inverse_ranges", inverse_ranges)
+
+    @property
+    def ranges(self) -> Tensor | None:
+        """The range of each point, ``(N,)``, in the unit of the positions."""
+        return None if self.inverse_ranges is None else 1 / self.inverse_ranges
 
     def __len__(self) -> int:
         return len(self.angles)
@@ -99,23 +127,30 @@ class Grid(nn.Module):
         """Return angles - origin, the short way round."""
         return short_way(angles - origin) if self.angular else angles - origin
 
-    def wrap(self, angles: Tensor) -> Tensor:
+    def wrap(self, angles: Angles) -> Angles:
         """Return angles in the turn that the grid covers."""
         if self.start is None:
             return angles
         turned = (angles - self.start) % 360 + self.start
-        return torch.where(turned >= self.start + 360, turned - 360, turned)
+        return turned - 360 * (turned >= self.start + 360)
 
-    def nearest(self, angles: Tensor, elevations: Tensor | None = None) -> Tensor:
-        """Return the index of the point closest to each direction."""
-        if elevations is None:
-            return (angles.detach()[..., None] - self.angles).deg2rad().cos().argmax(-1)
-        points = unit_vectors(self.angles, self.elevations).double()
-        return (unit_vectors(angles, elevations).detach().double() @ points.T).argmax(-1)
+    def nearest(
+        self, angles: Tensor, elevations: Tensor | None = None, ranges: Tensor | None = None
+    ) -> Tensor:
+        """Return the index of the point closest to each direction, and then to each 1 / range."""
+        size, wanted = self.directions, unit_vectors(angles.detach().double(), elevations)
+        heights = None if elevations is None or self.elevations is None else self.elevations[:size]
+        points = unit_vectors(self.angles[:size].double(), heights).T
+        groups = wanted.detach().reshape(-1, 3).split(max(1, _PAIRS // size))
+        index = torch.cat([(group @ points).argmax(1) for group in groups]).view(angles.shape)
+        if ranges is None or self.inverse_ranges is None:
+            return index
+        return index + size * (1 / ranges[..., None] - self.inverse_ranges[::size]).abs().argmin(-1)
 
     def extra_repr(self) -> str:
         kind = "points" if self.elevations is None else "azimuth-elevation points"
-        return f"{len(self)} {kind}, {self.limits[0]:g} to {self.limits[1]:g}"
+        layers = "" if self.range_axis is None else f", at {len(self.range_axis)} ranges"
+        return f"{self.directions} {kind}, {self.limits[0]:g} to {self.limits[1]:g}{layers}"
 
 
 def check_axis(values: Values, name: str, device: torch.device) -> Tensor:
@@ -129,11 +164,13 @@ def check_axis(values: Values, name: str, device: torch.device) -> Tensor:
     return axis.detach().clone()
 
 
-def search_grid(array: Array, grid: Values | None, elevations: Elevations) -> Grid:
+def search_grid(
+    array: Array, grid: Values | None, elevations: Elevations, ranges: Ranges = None
+) -> Grid:
     """Return the grid for an array, with defaults that cover its field of view.
 
     Default steps put about eight points in a beamwidth (three in two dimensions), and are at most
-    1 degree (3 degrees).
+    1 degree (3 degrees). A very large array gets fewer, down to three, to fit in a dictionary.
     """
     device, planar = array.positions.device, elevations is not None
     if array.aperture == 0:
@@ -143,6 +180,11 @@ def search_grid(array: Array, grid: Values | None, elevations: Elevations) -> Gr
     wanted = np.degrees(1 / array.aperture) / (3 if planar else 8) * 1.2
     step = next((s for s in _ROUND_STEPS if s <= min(wanted, 3 if planar else 1)), wanted)
     low, high = array.field_of_view
+    distances = None if ranges is None else _range_axis(array, ranges)
+    layers = 1 if distances is None else len(distances)
+    most = MAX_DICTIONARY_ENTRIES // (array.sensors * layers)
+    if not planar and most > 2:
+        step = max(step, min((high - low) / (most - 1), wanted * 8 / 3))
     lowest, facing = -90.0, None
     if isinstance(elevations, str):
         if elevations != "auto":
@@ -151,12 +193,50 @@ def search_grid(array: Array, grid: Values | None, elevations: Elevations) -> Gr
         elevations = _steps(lowest, 90, step)
     angles = check_axis(_steps(low, high, step) if grid is None else grid, "grid", device)
     if elevations is None:
-        return Grid(angles, join_ends=_ends_meet(array, angles))
+        integer(len(angles) * layers, "azimuths x ranges", most=MAX_GRID_POINTS)
+        return Grid(angles, ranges=distances, join_ends=_ends_meet(array, angles))
     heights = check_axis(elevations, "elevations", device)
     if heights.abs().max() > 90:
         raise ValueError("elevations must lie in [-90, 90] degrees")
-    integer(len(angles) * len(heights), "azimuths x elevations", most=MAX_GRID_POINTS)
-    return Grid(angles, heights, facing=facing)
+    name = "azimuths x elevations" + ("" if ranges is None else " x ranges")
+    integer(len(angles) * len(heights) * layers, name, most=MAX_GRID_POINTS)
+    return Grid(angles, heights, ranges=distances, facing=facing)
+
+
+def _range_axis(array: Array, ranges: Values | Literal["auto"]) -> Tensor:
+    """Return distinct ranges in the unit of the positions, the farthest first."""
+    if array.manifold().is_measured:
+        raise ValueError("a measured array is known by azimuth alone: leave out the ranges")
+    if isinstance(ranges, str):
+        if ranges != "auto":
+            raise ValueError(f"ranges must be a sequence of distances or 'auto': {ranges!r}")
+        fraunhofer = 2 * array.aperture**2
+        deepest = min(fraunhofer / array.aperture, _RANGE_STEP * _RANGE_STEPS)
+        steps = max(3, math.ceil(deepest / _RANGE_STEP))
+        shares = torch.linspace(0, deepest, steps + 1, dtype=torch.float64)
+        return (fraunhofer * array.wavelength / shares).to(array.positions.device)
+    limit_size(ranges, "ranges", MAX_GRID_POINTS)
+    curvatures = array.curvatures(ranges).detach()
+    if curvatures.ndim != 1 or not len(curvatures):
+        raise ValueError(
+            "ranges must be a flat sequence of at least one distance, not shape "
+            f"{tuple(curvatures.shape)}"
+        )
+    return array.wavelength / curvatures.unique()
+
+
+def _layered(
+    twins: np.ndarray, edges: np.ndarray, lines: np.ndarray, inverse_ranges: np.ndarray
+) -> tuple[np.ndarray, ...]:
+    """Repeat a grid's tables at each range, and join each direction to itself at the next."""
+    firsts = len(twins) * np.arange(len(inverse_ranges))[:, None]
+    ordered, distinct = firsts[inverse_ranges.argsort()], np.unique(twins)
+    across = np.stack([ordered[:-1] + distinct, ordered[1:] + distinct]).reshape(2, -1)
+    twins, edges, lines = (
+        (table[..., None, :] + firsts).reshape(*table.shape[:-1], -1)
+        for table in (twins, edges, lines)
+    )
+    return twins, np.concatenate([edges, across], axis=1), lines
 
 
 def _steps(low: float, high: float, step: float) -> np.ndarray:

@@ -10,6 +10,7 @@ from torch import Tensor
 
 from torchdoa.checks import Values, as_tensor, complex_dtype, integer
 from torchdoa.dictionaries._diagonal import complete_diagonal, lacks_diagonal
+from torchdoa.modules import carries_derivative
 
 # Long captures are converted to double precision this many numbers at a time.
 _BLOCK = 2**17
@@ -136,13 +137,18 @@ class Samples:
         if singular.any():
             eigenvalues, vectors = torch.linalg.eigh(gram[singular])
             factor[singular] = vectors * eigenvalues.clamp(min=0).sqrt().unsqueeze(1)
-        if not self.gram.requires_grad:
+        if not carries_derivative(self.gram):
             return factor
-        # Neither factorisation has a derivative at a singular matrix. This term is zero, and its
-        # derivative dF solves dF F^H + F dF^H = d(Y Y^H) at any rank.
+        # Neither factorisation has a derivative at a singular matrix. These terms are zero, and
+        # their derivative dF solves dF F^H + F dF^H = d(Y Y^H) at any rank. Each makes one more
+        # order of derivatives right.
         inverse = _pseudo_inverse(factor)
-        change = (self.gram - gram) @ inverse.mH
-        return factor + change - factor @ (inverse @ change) / 2
+        projector = factor @ inverse
+        for _ in range(2):
+            misfit = self.gram - factor @ factor.mH
+            change = (misfit - misfit.detach()) @ inverse.mH
+            factor = factor + change - projector @ change / 2
+        return factor
 
     @cached_property
     def eigenvalues(self) -> Tensor:
@@ -162,7 +168,7 @@ class Samples:
         data = self.values.to(torch.complex128)
         # The polar factor has orthonormal rows however ill-conditioned F is.
         left, _, right = torch.linalg.svd((self.factor.mH @ data).detach(), full_matrices=False)
-        if not self.factor.requires_grad:
+        if not carries_derivative(self.factor):
             return left @ right
         solved = _pseudo_inverse(self.factor) @ data
         return left @ right + (solved - solved.detach())

@@ -7,22 +7,32 @@ from typing import TypeVar
 import torch
 from torch import Tensor, nn
 
-from torchdoa.arrays import Array, Subarray, unit_vectors
+from torchdoa.arrays import Array, Manifold, Subarray, unit_vectors
 from torchdoa.checks import Values
-from torchdoa.dictionaries._grid import Elevations, search_grid
+from torchdoa.dictionaries._grid import Elevations, Ranges, search_grid
 from torchdoa.dictionaries._samples import Data, Samples
 from torchdoa.dictionaries.dictionary import Dictionary
 
 Parent = TypeVar("Parent", bound=nn.Module)
+
+# Directions whose unit responses have this inner product respond alike.
+_ALIKE = 0.998
+# A large array is first screened on so many of its sensors, where such a pair still reaches this.
+_SCREENED_SENSORS, _ALIKE_ON_SOME = 32, 0.95
 
 
 class SpatialDictionary(Dictionary):
     """A dictionary with one column for each direction of a grid."""
 
     def __init__(
-        self, array: Array, grid: Values | None, elevations: Elevations, rows: int
+        self,
+        array: Array,
+        grid: Values | None,
+        elevations: Elevations,
+        rows: int,
+        ranges: Ranges = None,
     ) -> None:
-        super().__init__(search_grid(array, grid, elevations), array.sensors, rows)
+        super().__init__(search_grid(array, grid, elevations, ranges), array.sensors, rows)
         self.array = array
         self._warn_if_ambiguous()
 
@@ -31,15 +41,26 @@ class SpatialDictionary(Dictionary):
         """The elevation of each column, ``(N,)``, in a two-dimensional search."""
         return self.points.elevations
 
+    @property
+    def ranges(self) -> Tensor | None:
+        """The range of each column, ``(N,)``, in a search of the near field."""
+        return self.points.ranges
+
     def columns(self) -> Tensor:
-        return self.columns_for(self.grid, self.elevations)
+        return self.columns_for(self.grid, self.elevations, self.points.inverse_ranges)
 
     def columns_at(self, index: Tensor, angles: Tensor, elevations: Tensor | None) -> Tensor:
-        return self.columns_for(angles, elevations)
+        inverse = self.points.inverse_ranges
+        return self.columns_for(angles, elevations, None if inverse is None else inverse[index])
 
-    def columns_for(self, angles: Tensor, elevations: Tensor | None) -> Tensor:
+    def columns_for(
+        self, angles: Tensor, elevations: Tensor | None, inverse_ranges: Tensor | None = None
+    ) -> Tensor:
         elevations = None if elevations is None else elevations.double()
-        return self.array.manifold().response(angles.double(), elevations)
+        curvatures = None
+        if inverse_ranges is not None:
+            curvatures = self.array.wavelength * inverse_ranges.double()
+        return self.array.manifold().response(angles.double(), elevations, curvatures)
 
     def check(self, data: Data) -> tuple[Samples, torch.Size]:
         samples, shape = super().check(data)
@@ -62,23 +83,40 @@ class SpatialDictionary(Dictionary):
         height = "" if self.elevations is None else f", elevation {self.elevations[index]:g}"
         return f"azimuth {self.grid[index]:g}{height}"
 
+    def _matches(self, manifold: Manifold, probes: Tensor, points: Tensor) -> Tensor:
+        """Return |a^H b| of the unit plane waves at two sets of grid points."""
+
+        def waves(index: Tensor) -> Tensor:
+            heights = None if self.elevations is None else self.elevations[index].double()
+            response = manifold.response(self.grid[index].double(), heights)
+            return nn.functional.normalize(response, dim=0)
+
+        adjoint, groups = waves(probes).mH, points.split(max(1, 2**18 // len(manifold.rates)))
+        return torch.cat([(adjoint @ waves(group)).abs() for group in groups], dim=1)
+
     @torch.no_grad()
     def _warn_if_ambiguous(self) -> None:
         """Warn if a probe direction matches a distant one, with a worse match in between."""
-        vectors = unit_vectors(self.grid, self.elevations)
-        steering = SpatialDictionary.columns_for(self, self.grid, self.elevations)
-        steering = nn.functional.normalize(steering, dim=0)
-        probes = torch.linspace(0, len(vectors) - 1, 23, device=vectors.device).long()
-        match = (steering[:, probes].mH @ steering).abs()
-        distance = (vectors[probes] @ vectors.T).clamp(-1, 1).acos().rad2deg()
-        here, there = self.points.edges
+        size, lines = self.points.directions, self.points.lines
+        heights = None if self.elevations is None else self.elevations[:size]
+        vectors = unit_vectors(self.grid[:size], heights)
+        probes = torch.linspace(0, size - 1, 23, device=vectors.device).long()
+        distant = (vectors[probes] @ vectors.T).clamp(-1, 1).acos().rad2deg() > 15
+        here, there = self.points.edges[:, (self.points.edges < size).all(0)]
+        points, manifold = torch.arange(size, device=vectors.device), self.array.manifold()
+        if self.sensors > 2 * _SCREENED_SENSORS and manifold.mixing is None:
+            some = torch.randperm(self.sensors, generator=torch.Generator().manual_seed(0))
+            screen = Manifold(manifold.rates[some[:_SCREENED_SENSORS]])
+            suspect = ((self._matches(screen, probes, points) > _ALIKE_ON_SOME) & distant).any(0)
+            points = points[suspect]
+        match = torch.zeros_like(distant, dtype=torch.float64)
+        match[:, points] = self._matches(manifold, probes, points)
         best_neighbour = torch.zeros_like(match).scatter_reduce(
             1, here.expand(len(probes), -1), match[:, there], "amax"
         )
         # A lobe cut off by the edge of the grid is no second direction.
-        inside = (self.points.lines[:, 0] != self.points.twins).all(0)
-        inside &= (self.points.lines[:, 1] != self.points.twins).all(0)
-        alias = (match > 0.998) & (match >= best_neighbour) & (distance > 15) & inside
+        inside = (lines != self.points.twins).flatten(0, 1).all(0)[:size]
+        alias = (match > _ALIKE) & (match >= best_neighbour) & distant & inside
         if alias.any():
             probe, point = alias.nonzero()[0]
             pair = [self._describe(index) for index in (probes[probe], point)]

@@ -9,7 +9,7 @@ from torch import Tensor
 from torchdoa.arrays import Array
 from torchdoa.checks import Values, number
 from torchdoa.dictionaries import _noise
-from torchdoa.dictionaries._grid import Elevations
+from torchdoa.dictionaries._grid import Elevations, Ranges
 from torchdoa.dictionaries._problem import Problem
 from torchdoa.dictionaries._samples import Samples
 from torchdoa.dictionaries._spatial import SpatialDictionary, check_array
@@ -24,7 +24,7 @@ class CovarianceDictionary(SpatialDictionary):
     are the powers p, ``(N, 1)``; the spectrum shows their positive part.
 
     Args:
-        grid, elevations: as for ``SteeringDictionary``.
+        grid, elevations, ranges: as for ``SteeringDictionary``.
         noise_power: sigma^2. By default, the mean of the eigenvalues that MDL assigns to noise.
     """
 
@@ -35,8 +35,11 @@ class CovarianceDictionary(SpatialDictionary):
         *,
         noise_power: float | None = None,
         elevations: Elevations = None,
+        ranges: Ranges = None,
     ) -> None:
-        super().__init__(array, grid, elevations, rows=check_array(array).sensors ** 2)
+        super().__init__(
+            array, grid, elevations, rows=check_array(array).sensors ** 2, ranges=ranges
+        )
         if noise_power is not None:
             noise_power = number(noise_power, "noise_power", zero=True)
         self.noise_power = noise_power
@@ -48,8 +51,10 @@ class CovarianceDictionary(SpatialDictionary):
         lags = (coordinates[:, None] - coordinates).flatten(0, 1).round(decimals=4) + 0.0
         return max(len(lags.unique(dim=0)) // 2, self.sensors - 1)
 
-    def columns_for(self, angles: Tensor, elevations: Tensor | None) -> Tensor:
-        steering = super().columns_for(angles, elevations)
+    def columns_for(
+        self, angles: Tensor, elevations: Tensor | None, inverse_ranges: Tensor | None = None
+    ) -> Tensor:
+        steering = super().columns_for(angles, elevations, inverse_ranges)
         return outer_columns(steering, steering)
 
     def observed(self, samples: Samples) -> Tensor:

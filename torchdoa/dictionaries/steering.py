@@ -2,7 +2,7 @@
 
 from torchdoa.arrays import Array
 from torchdoa.checks import Values
-from torchdoa.dictionaries._grid import Elevations
+from torchdoa.dictionaries._grid import Elevations, Ranges
 from torchdoa.dictionaries._spatial import SpatialDictionary, check_array
 
 
@@ -17,9 +17,17 @@ class SteeringDictionary(SpatialDictionary):
             aperture.
         elevations: degrees, or ``"auto"`` for all that the array can see. The search then covers
             every pair of an azimuth and an elevation.
+        ranges: distances from the centroid of the sensors, in the unit of the positions, with
+            ``math.inf`` for a plane wave; or ``"auto"`` for the near field. Each direction then
+            has a spherical wave at each.
     """
 
     def __init__(
-        self, array: Array, grid: Values | None = None, *, elevations: Elevations = None
+        self,
+        array: Array,
+        grid: Values | None = None,
+        *,
+        elevations: Elevations = None,
+        ranges: Ranges = None,
     ) -> None:
-        super().__init__(array, grid, elevations, rows=check_array(array).sensors)
+        super().__init__(array, grid, elevations, rows=check_array(array).sensors, ranges=ranges)

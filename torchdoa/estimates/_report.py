@@ -73,7 +73,7 @@ def from_peaks(
         support = sample, peaks.point[sample, source], rows[sample, source]
     return Estimate(
         spectrum=spectrum.to(real),
-        build_coefficients=partial(_coefficients, dictionary, samples.for_later(), *support),
+        build_coefficients=partial(coefficients_of, dictionary, samples.for_later(), *support),
         **in_order(
             grid, peaks._replace(found=found), num_sources, real, powers=powers, **per_source
         ),
@@ -88,22 +88,27 @@ def in_order(
     angles = per_source["angles"] = grid.wrap(grid.wrap(peaks.angles).to(real))
     if peaks.elevations is not None:
         per_source["elevations"] = peaks.elevations
+    if grid.ranges is not None:
+        per_source["ranges"] = grid.ranges[peaks.point]
     count, missing = peaks.found.sum(1), ~peaks.found
     width = num_sources or (int(count.max()) if len(count) else 0)
     order = angles.detach().masked_fill(missing, math.inf).argsort(dim=1, stable=True)
     return {
         name: widen(values.to(real).masked_fill(missing, math.nan).gather(1, order), width)
         for name, values in per_source.items()
-    } | {
-        "count": count,
-        "grid": grid.angles.to(real, copy=True),
-        "grid_elevations": None if grid.elevations is None else grid.elevations.to(real, copy=True),
-    }
+    } | {"count": count, **grid_fields(grid, real)}
 
 
-def _coefficients(
+def grid_fields(grid: Grid, real: torch.dtype) -> dict[str, Any]:
+    """Return an estimate's own copy of the grid."""
+    axes = {"grid": grid.angles, "grid_elevations": grid.elevations, "grid_ranges": grid.ranges}
+    return {name: axis.to(real, copy=True) for name, axis in axes.items() if axis is not None}
+
+
+def coefficients_of(
     dictionary: Dictionary, samples: Samples, sample: Tensor, atom: Tensor, rows: Tensor
 ) -> Tensor:
+    """Return X ``(B, N, L)``, from the sample, grid point and C values of each non-zero row."""
     dtype = samples.dtype if rows.is_complex() else samples.dtype.to_real()
     x = torch.zeros(
         len(samples), len(dictionary.grid), rows.shape[1], dtype=dtype, device=rows.device

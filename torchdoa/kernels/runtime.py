@@ -11,6 +11,8 @@ from typing import Any
 import numba
 from numba.core import event
 
+from torchdoa.kernels.linking import RoutineCompiler
+
 _OPTIONS = {
     "nogil": True,
     "error_model": "numpy",
@@ -44,7 +46,8 @@ def kernel(function: Callable[..., Any]) -> Any:
 def routine(function: Callable[..., Any]) -> Any:
     """Compile a function that only kernels call. It is cached as part of them."""
     # It cannot allocate, which spares it the reference counting of every array it touches.
-    return numba.njit(no_cpython_wrapper=True, _nrt=False, **_OPTIONS)(function)
+    only_called = {"no_cpython_wrapper": True, "pipeline_class": RoutineCompiler}
+    return numba.njit(_nrt=False, **only_called, **_OPTIONS)(function)
 
 
 def run_batch(function: Callable[..., None], batch: int, threads: int, *arguments: Any) -> None:

@@ -1,1 +1,1 @@
-"""The greedy maximum-likelihood search for plane waves."""
+"""The greedy path of SlidingL0. Importing the folder or its constants does not load Numba."""

@@ -5,77 +5,118 @@ from collections.abc import Callable
 from dataclasses import dataclass
 from typing import NamedTuple
 
+import numpy as np
 import torch
 from torch import Tensor
 
-from torchdoa.arrays import Manifold
 from torchdoa.dictionaries import squared_magnitude
-from torchdoa.solvers.sliding_l0 import _count
-from torchdoa.solvers.sliding_l0._fit import Fit, fit, refine
-from torchdoa.solvers.sliding_l0._region import Region
+from torchdoa.kernels.sliding.constants import (
+    BETTER,
+    MIN_ORTHOGONAL_SHARE,
+    MIN_PEAK_TO_AVERAGE,
+    PARALLAX,
+    SPLIT,
+    SWAPS,
+)
+from torchdoa.kernels.sliding.count import STAGE, Priors, count_sources, peak_to_average
+from torchdoa.modules import carries_derivative
+from torchdoa.solvers.sliding_l0._count import Plan
+from torchdoa.solvers.sliding_l0._fit import Fit, Fitter
+from torchdoa.solvers.sliding_l0._sources import Fits, on_host, with_far_sources
 from torchdoa.unrolling import Progress, iterate
-
-# Only this many atoms, the least useful, are offered a new place.
-SWAPS = 4
-# A new atom has at least this share of its energy outside the span of the others.
-NOVEL = 0.02
-# The halves of a split atom start this many radians of response to either side.
-SPLIT = 0.1
-# A fit replaces another if its cost is below this share of the other's.
-BETTER = 0.999
 
 
 class Path(NamedTuple):
     y: Tensor  # (B, M, C), unit norm
-    lam: Tensor  # (B,)
-    hints: Tensor  # (B, 2), from the eigenvalues
+    sample: Tensor  # (B,): the place of each in the batch, which the finished ones leave
     seeds: Tensor  # (B, K): grid points to add before any others, or -1
-    points: Tensor  # (B, K + 1, K, 2): row k holds the directions of the fit with k atoms
-    records: Tensor  # (B, K + 1, 4)
+    points: Tensor  # (B, K + 1, K, 3): row k holds the points of the fit with k atoms
+    cost: Tensor  # (B, K + 1), like the next three: the fields of its ``STAGE``
+    weakest: Tensor
+    strongest: Tensor
+    snapshots: Tensor
     chosen: Tensor  # (B,), the row that holds the sources
 
 
 @dataclass(frozen=True, eq=False)
 class Search:
-    manifold: Manifold
+    fitter: Fitter
     atoms: Tensor  # (M, N), unit norm
-    region: Region
-    rules: _count.Rules
-    tol: float
+    plan: Plan
+    priors: Priors
+    false_alarm: float
 
+    @torch.no_grad()
     def run(
-        self,
-        y: Tensor,
-        lam: Tensor,
-        hints: Tensor,
-        seeds: Tensor,
-        observe: Callable[[Path], None] | None,
+        self, y: Tensor, seeds: Tensor, observe: Callable[[Path], None] | None
     ) -> tuple[Path, Progress]:
-        batch, depth = seeds.shape
-        records = lam.new_zeros(batch, depth + 1, 4)
-        records[:, 0, _count.COST] = squared_magnitude(y).sum((1, 2))
-        points = lam.new_zeros(batch, depth + 1, depth, 2)
-        path = Path(y, lam, hints, seeds, points, records, seeds.new_zeros(batch))
+        batch, depth, like = len(y), self.plan.depth, y.real
+        cost, weakest, strongest, snapshots = (like.new_zeros(batch, depth + 1) for _ in range(4))
+        cost[:, 0] = squared_magnitude(y).sum((1, 2))
+        points = like.new_zeros(batch, depth + 1, depth, 3)
+        sample, chosen = torch.arange(batch, device=y.device), seeds.new_zeros(batch)
+        path = Path(y, sample, seeds, points, cost, weakest, strongest, snapshots, chosen)
         return iterate(self._extend, path, depth, observe)
+
+    def decide(self, path: Path, depth: int) -> tuple[np.ndarray, Tensor, Tensor]:
+        """Return the tested stages, the count so far, and whose path ends at this depth."""
+        stages = np.zeros(path.cost.shape, STAGE)
+        for name in "cost", "weakest", "strongest", "snapshots":
+            stages[name] = on_host(getattr(path, name))
+        priors = Priors(*(field[on_host(path.sample)] for field in self.priors))
+        counts, ends = np.zeros(len(stages), np.int64), np.zeros(len(stages), bool)
+        count_sources(self.plan.rules, stages, depth, priors, counts, ends)
+        device = path.y.device
+        return stages, torch.from_numpy(counts).to(device), torch.from_numpy(ends).to(device)
+
+    def fits(self, y: Tensor, path: Path, sizes: Tensor) -> Fits:
+        """Return the fits with ``sizes`` ``(B,)`` atoms, differentiable in ``y`` and the array."""
+        fitter, width = self.fitter, int(sizes.max()) if len(y) else 0
+        points = path.points[path.sample, sizes, :width]
+        used = torch.arange(width, device=y.device) < sizes[:, None]
+        far, follows = torch.zeros_like(used), any(map(carries_derivative, (y, *fitter.manifold)))
+
+        def describe() -> Fits:
+            slid = fitter.differentiable(y, points, used, far) if follows else points
+            model = fitter.fit(y, slid, used)
+            with torch.no_grad():
+                variances = fitter.variances(slid, used, far, model, self.plan.terms)
+            snapshots, gains = path.snapshots[path.sample, sizes], model.inverse.diagonal(0, 1, 2)
+            return Fits(sizes, slid, model.amplitudes, model.cost, snapshots, variances, gains.real)
+
+        def refit(_: Fits, rows: np.ndarray, held: np.ndarray) -> Fits:
+            nonlocal far, points
+            far, index = torch.from_numpy(held.copy()).to(y.device), sizes.new_tensor(rows)
+            with torch.no_grad():
+                points = points.clone()
+                points[..., PARALLAX] *= ~far
+                for size in sizes[index].unique().tolist():
+                    some = index[sizes[index] == size]
+                    points[some, :size] = self._refine(
+                        y[some].detach(), points[some, :size], far[some, :size]
+                    )
+            return describe()
+
+        return with_far_sources(describe(), self.plan, fitter.region, self.false_alarm, refit)
 
     def _extend(self, path: Path, k: int) -> tuple[Path, Tensor | None]:
         """Go from k atoms to k + 1: add or split one, slide all, swap, and revisit smaller fits."""
         y, depth, everyone = path.y, k + 1, torch.arange(len(path.y), device=path.y.device)
+        fit = self.fitter.fit
         added, _ = self._best_addition(y, path.points[:, k, :k], path.seeds[:, k])
         points = self._refine(y, added)
         if depth > 1:
             # Two close sources in phase leave a residual that no single further atom resembles.
-            cost = fit(self.manifold, y, points).cost
-            taken = _count.prominence(path.records[:, k, _count.COST], cost, y.shape[1] - k)
-            tried = taken >= _count.HOPEFUL
+            cost = fit(y, points).cost
+            peak = peak_to_average.py_func(path.cost[:, k], cost, y.shape[1] - k)
+            tried = peak >= MIN_PEAK_TO_AVERAGE
             if tried.any():
-                split = self._refine(
-                    y[tried], self._best_split(y[tried], path.points[tried, k, :k])
-                )
-                gains = fit(self.manifold, y[tried], split).cost < BETTER * cost[tried]
+                split = self._best_split(y[tried], path.points[tried, k, :k])
+                split = self._refine(y[tried], split)
+                gains = fit(y[tried], split).cost < BETTER * cost[tried]
                 points[everyone[tried][gains]] = split[gains]
             for rank in range(min(depth, SWAPS)):
-                model = fit(self.manifold, y, points)
+                model = fit(y, points)
                 swapped, cost = self._best_addition(y, _without(points, model, rank))
                 gains = cost < BETTER * model.cost
                 if gains.any():
@@ -85,59 +126,62 @@ class Search:
         improving = everyone
         for size in range(k, 0, -1):
             points = self._refine(y[improving], _without(points, model, 0))
-            cost = fit(self.manifold, y[improving], points).cost
-            gains = cost < BETTER * path.records[improving, size, _count.COST]
+            gains = fit(y[improving], points).cost < BETTER * path.cost[improving, size]
             if not gains.any():
                 break
             improving, points = improving[gains], points[gains]
             model = self._record(path, improving, points)
 
-        ranks, least = path.hints.unbind(1)
-        chosen = _count.select(path.records, path.lam, ranks, self.rules, depth)[0]
-        done = _count.finished(path.records, chosen, least, self.rules, depth) if self.tol else None
-        return path._replace(chosen=chosen), done
+        _, chosen, ends = self.decide(path, depth)
+        return path._replace(chosen=chosen), ends if self.plan.tol else None
 
-    def _refine(self, y: Tensor, points: Tensor) -> Tensor:
-        return refine(self.manifold, self.region, y, points, self.rules.snapshots, self.tol)
+    def _refine(self, y: Tensor, points: Tensor, far: Tensor | None = None) -> Tensor:
+        return self.fitter.refine(y, points, self.plan.nominal_snapshots, self.plan.tol, far)
 
     def _best_addition(
         self, y: Tensor, points: Tensor, seeds: Tensor | None = None
     ) -> tuple[Tensor, Tensor]:
         """Append the grid atom that leaves the least residual. Also return that residual's cost."""
-        model = fit(self.manifold, y, points)
+        model = self.fitter.fit(y, points)
         overlap = model.atoms.mH @ self.atoms
         outside = 1 - (overlap.conj() * (model.inverse @ overlap)).real.sum(1)
         gains = squared_magnitude(model.residual.mH @ self.atoms).sum(1) / outside
-        gains = gains.where(outside > NOVEL, -1).nan_to_num(-1)
+        gains = gains.where(outside > MIN_ORTHOGONAL_SHARE, -1).nan_to_num(-1)
         gain, best = gains.max(1)
         if seeds is not None:
             usable = (seeds >= 0) & (gains.gather(1, seeds.clamp(min=0)[:, None])[:, 0] > 0)
             best = seeds.where(usable, best)
-        return torch.cat([points, self.region.starts[best, None]], dim=1), model.cost - gain
+        return torch.cat([points, self.fitter.region.starts[best, None]], dim=1), model.cost - gain
 
     def _best_split(self, y: Tensor, points: Tensor) -> Tensor:
         """Replace one atom by two beside it in azimuth: the one for which that fits best."""
-        size, trials = points.shape[1], []
+        region, size, trials = self.fitter.region, points.shape[1], []
         for k in range(size):
-            steps = points.new_zeros(len(y), size + 1, self.region.axes)
-            steps[:, k, 0] = SPLIT / math.sqrt(self.region.sharpness)
+            steps = points.new_zeros(len(y), size + 1, len(region.axes))
+            steps[:, k, 0] = SPLIT / math.sqrt(region.sharpness)
             steps[:, size] = -steps[:, k]
-            trials.append(self.region.move(torch.cat([points, points[:, k, None]], dim=1), steps))
-        best = torch.stack([fit(self.manifold, y, trial).cost for trial in trials]).argmin(0)
+            trials.append(region.move(torch.cat([points, points[:, k, None]], dim=1), steps))
+        best = torch.stack([self.fitter.fit(y, trial).cost for trial in trials]).argmin(0)
         return torch.stack(trials)[best, torch.arange(len(y), device=y.device)]
 
     def _record(self, path: Path, samples: Tensor, points: Tensor) -> Fit:
-        size, model = points.shape[1], fit(self.manifold, path.y[samples], points)
-        snapshots = _count.apparent_snapshots(model.residual, model.cost, path.y.shape[1] - size)
-        columns = model.cost, *model.energies.aminmax(dim=1), snapshots
-        path.records[samples, size] = torch.stack(columns, dim=1)
-        path.points[samples, size, :size] = points
+        size, model = points.shape[1], self.fitter.fit(path.y[samples], points)
+        path.points[samples, size, :size], path.cost[samples, size] = points, model.cost
+        path.weakest[samples, size], path.strongest[samples, size] = model.energies.aminmax(dim=1)
+        path.snapshots[samples, size] = _apparent_snapshots(model, path.y.shape[1] - size)
         return model
+
+
+def _apparent_snapshots(model: Fit, left: int) -> Tensor:
+    """Return the L for which white noise in ``left`` dimensions is as uneven as the residual."""
+    squares = squared_magnitude(model.residual.mH @ model.residual).sum((1, 2))
+    unevenness = squares * left**2 / model.cost**2 - left
+    return ((left**2 - 1) / unevenness.nan_to_num(0.0).clamp(min=1e-9)).clamp(min=1)
 
 
 def _without(points: Tensor, model: Fit, rank: int) -> Tensor:
     """Drop the atom whose loss would raise the cost least (rank 0), or next to least, and so on."""
-    worth = (model.energies / model.crowding).nan_to_num(math.inf)
+    worth = (model.energies / model.inflation).nan_to_num(math.inf)
     dropped = worth.argsort(dim=1, stable=True)[:, rank, None]
     kept = torch.arange(points.shape[1] - 1, device=points.device)
     return points.take_along_dim((kept + (kept >= dropped))[..., None], dim=1)

@@ -1,85 +1,127 @@
-"""The chosen fit, with the gradients and the variances of its directions."""
+"""From the chosen fits to sources in the data's units.
 
-from typing import NamedTuple
+The kernel gives NumPy arrays, on which a single call is several times faster. The torch path gives
+tensors that carry gradients. Everything here takes either.
+"""
 
+import math
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import numpy as np
 import torch
 from torch import Tensor
 
-from torchdoa.arrays import Manifold
-from torchdoa.solvers.sliding_l0._count import SNAPSHOTS
-from torchdoa.solvers.sliding_l0._fit import Fit, fit, restrict, slopes
-from torchdoa.solvers.sliding_l0._path import Path
+from torchdoa.kernels.sliding.constants import AZIMUTH, ELEVATION, PARALLAX
+from torchdoa.solvers.sliding_l0._count import Plan
 from torchdoa.solvers.sliding_l0._region import Region
+
+Numbers = Any  # a NumPy array or a tensor
+
+
+class Fits(NamedTuple):
+    """One fit per sample, for unit-norm data. Entries past a sample's count are filler."""
+
+    count: Numbers  # (B,)
+    points: Numbers  # (B, K, 3): the azimuth, the elevation and the parallax, in degrees
+    amplitudes: Numbers  # (B, K, C)
+    cost: Numbers  # (B,)
+    snapshots: Numbers  # (B,), as the residual suggests
+    variances: Numbers  # (B, K, 3), in radians of arc, for one snapshot
+    noise_gains: Numbers  # (B, K), the power that noise of power 1 adds to each source
 
 
 class Sources(NamedTuple):
-    """One fit per sample, for unit-norm data. Entries past a sample's number are filler."""
+    """The sources of each sample, in any order. Entries past a sample's count are filler."""
 
-    number: Tensor  # (B,)
-    points: Tensor  # (B, K, 2)
-    rows: Tensor  # (B, K, C)
-    cost: Tensor  # (B,)
-    snapshots: Tensor  # (B,), as the residual suggests
-    variances: Tensor  # (B, K, axes), in radians of arc, for one snapshot
-    noise_gains: Tensor  # (B, K), the power that noise of power 1 adds to each row
-
-
-def from_path(
-    manifold: Manifold, region: Region, y: Tensor, path: Path, sizes: Tensor, terms: int
-) -> Sources:
-    """Return the fits with ``sizes`` ``(B,)`` atoms, differentiable in ``y`` and the manifold."""
-    everyone, width = torch.arange(len(y), device=y.device), int(sizes.max()) if len(y) else 0
-    points = path.points[everyone, sizes, :width]
-    used = torch.arange(width, device=y.device) < sizes[:, None]
-    if torch.is_grad_enabled():
-        points = _differentiable(manifold, region, y, points, used)
-    model = fit(manifold, y, points, used)
-    with torch.no_grad():
-        variances = _variances(manifold, region.axes, points, used, model, terms)
-    snapshots = path.records[everyone, sizes, SNAPSHOTS]
-    gains = model.inverse.diagonal(0, 1, 2).real
-    return Sources(sizes, points, model.rows, model.cost, snapshots, variances, gains)
+    count: Numbers  # (B,)
+    points: Numbers  # (B, K, 3): degrees of azimuth and of elevation, and wavelength / range
+    errors: Numbers  # (B, K, 3), in the same units
+    powers: Numbers  # (B, K), net of the noise
+    noise_power: Numbers  # (B,)
+    amplitudes: Numbers  # (B, K, C): S, for the C columns F that were searched
+    residual: Numbers  # (B,): |F - A S|^2
+    iterations: Numbers = None  # (B,)
+    converged: Numbers = None  # (B,)
 
 
-def _differentiable(
-    manifold: Manifold, region: Region, y: Tensor, points: Tensor, used: Tensor
-) -> Tensor:
-    """Return the same points, with the gradient of a minimiser: -H^-1 times that of the slope."""
-    gradient, hessian, _ = slopes(manifold, region.axes, points, fit(manifold, y, points, used))
-    free = used.repeat_interleave(region.axes, dim=1) & ~region.pinned(points, gradient)
-    inverse = torch.linalg.pinv(restrict(hessian.detach(), free), rtol=1e-13, hermitian=True)
-    step = -(inverse @ ((gradient - gradient.detach()) * free)[..., None])[..., 0]
-    step = torch.nn.functional.pad(
-        step.unflatten(1, (used.shape[1], region.axes)), (0, 2 - region.axes)
-    )
-    return points + step.rad2deg() / arc_per_degree(points)
+def library(values: Numbers) -> Any:
+    return torch if isinstance(values, Tensor) else np
 
 
-def _variances(
-    manifold: Manifold, axes: int, points: Tensor, used: Tensor, model: Fit, terms: int
-) -> Tensor:
-    """Return the variances ``(B, K, axes)`` of the directions.
+def on_host(values: Numbers) -> np.ndarray:
+    return values.detach().cpu().numpy() if isinstance(values, Tensor) else values
 
-    The Fisher information F at the fitted amplitudes is too hopeful at low SNR, because a part E
-    of it is fitted noise. The variance is (F - E)^-1 F (F - E)^-1 (Stoica and Nehorai 1990). F - E
-    is known to about F / sqrt(L), so its inverse is a series of about sqrt(L) / 2 ``terms``.
+
+def from_fits(fits: Fits, energy: Numbers, plan: Plan, region: Region) -> Sources:
+    """Restore the data's ``energy`` ``(B,)``, and estimate the noise and the errors."""
+    xp, weight = library(energy), plan.snapshots or 1
+    snapshots, unspent = _freedom(fits, plan, region)
+    residual = fits.cost * energy
+    noise = residual / (weight * (plan.rules.sensors - fits.count) * unspent)
+    amplitudes = fits.amplitudes * xp.sqrt(energy)[:, None, None]
+    fitted = (amplitudes.real**2 + amplitudes.imag**2).sum(2) / weight
+    # A source that was asked for may be no stronger than its noise. It keeps some power.
+    powers = xp.maximum(fitted - noise[:, None] * fits.noise_gains, 0.1 * fitted)
+
+    points, variances = fits.points, fits.variances / (snapshots * unspent)[:, None, None]
+    errors = xp.sqrt(xp.where(variances >= 0, variances, math.inf)) * math.degrees(1)
+    if ELEVATION in region.axes:
+        errors = errors / arc_per_degree(points.detach() if xp is torch else points)
+    errors = xp.where(errors < 180, errors, 180.0)
+    if PARALLAX in region.axes:
+        units = xp.ones_like(errors)
+        units[..., PARALLAX] = math.radians(1) / region.radius
+        points, errors = points * units, errors * units
+    return Sources(fits.count, points, errors, powers, noise, amplitudes, residual)
+
+
+def with_far_sources(
+    fits: Fits,
+    plan: Plan,
+    region: Region,
+    false_alarm: float,
+    refit: Callable[[Fits, np.ndarray, np.ndarray], Fits],
+) -> Fits:
+    """Make a plane wave of each source whose parallax noise might explain, the most likely first.
+
+    ``refit(fits, rows, far)`` slides the samples ``rows`` again, with the sources ``far``
+    ``(B, K)`` held at no parallax. So a far source's angle pays nothing for the search in range.
     """
-    owner = torch.arange(points.shape[1], device=points.device).repeat_interleave(axes)
-    novelty, rows = slopes(manifold, axes, points, model).novelty, model.rows[:, owner]
-    free = used[:, owner]
-    noise = (model.cost / (model.atoms.shape[1] - used.sum(1)))[:, None, None]
-    fisher = restrict((novelty * (rows @ rows.mH).mT).real, free)
-    fitted = noise * (novelty * model.inverse[:, owner][:, :, owner].mT).real
-    inverse = torch.linalg.inv_ex(fisher).inverse
-    ratio = inverse @ (fitted * (free[:, None] & free[:, :, None]))
-    series = inverse
-    for _ in range(terms - 1):
-        series = inverse + ratio @ series
-    variances = (noise / 2 * series @ fisher @ series).diagonal(0, 1, 2)
-    return variances.unflatten(1, (used.shape[1], axes))
+    if PARALLAX not in region.axes or not fits.points.shape[1]:
+        return fits
+    from scipy.special import stdtrit
+
+    known = Fits(*map(on_host, fits))
+    snapshots, unspent = _freedom(known, plan, region)
+    independent = snapshots * unspent
+    quantile = stdtrit(2 * (plan.rules.sensors - known.count) * independent, false_alarm)
+    used = np.arange(known.points.shape[1]) < known.count[:, None]
+    far = np.zeros_like(used)
+    while True:
+        parallax, variance = (on_host(v)[..., PARALLAX] for v in (fits.points, fits.variances))
+        with np.errstate(all="ignore"):
+            scores = np.nan_to_num(np.radians(parallax) ** 2 / variance * independent[:, None])
+        scores = np.where(used & ~far, scores, math.inf)
+        rows = np.flatnonzero(scores.min(1) <= quantile**2)
+        if not len(rows):
+            return fits
+        far[rows] |= scores[rows] == scores[rows].min(1, keepdims=True)
+        fits = refit(fits, rows, far)
 
 
-def arc_per_degree(points: Tensor) -> Tensor:
-    """Return the arc ``(..., 2)`` that a degree of azimuth and of elevation spans."""
-    along = points[..., 1].deg2rad().cos().clamp(min=1e-6)
-    return torch.stack([along, torch.ones_like(along)], dim=-1)
+def arc_per_degree(points: Numbers) -> Numbers:
+    """Return the arc ``(..., 3)`` that a degree of each coordinate spans."""
+    xp = library(points)
+    arcs = xp.ones_like(points)
+    arcs[..., AZIMUTH] = xp.cos(xp.deg2rad(points[..., ELEVATION])).clip(min=1e-6)
+    return arcs
+
+
+def _freedom(fits: Fits, plan: Plan, region: Region) -> tuple[Numbers, Numbers]:
+    """Return L, and the share ``(B,)`` of the residual's freedom that the points have not used."""
+    xp = library(fits.cost)
+    snapshots = plan.snapshots or fits.snapshots.clip(min=1)
+    count = fits.count + xp.zeros_like(fits.cost)
+    unspent = 1 - count / (plan.rules.sensors - count) * (len(region.axes) / 2 / snapshots)
+    return snapshots, xp.where(unspent > 0.01, unspent, 0.01)

@@ -1,22 +1,34 @@
 """The module: its settings, and the estimate that it makes of a path."""
 
-import math
-from collections.abc import Callable
-from dataclasses import replace
-from typing import Any
+from functools import partial
+from typing import TYPE_CHECKING
 
+import numpy as np
 import torch
 from torch import Tensor
 
-from torchdoa.arrays import directions_of, unit_vectors
 from torchdoa.checks import number
-from torchdoa.dictionaries import Atoms, Samples, SteeringDictionary, squared_magnitude
-from torchdoa.estimates import Estimate, Model, Peaks, find_peaks, from_peaks
-from torchdoa.solvers.sliding_l0 import _count, _fused
-from torchdoa.solvers.sliding_l0._path import Path, Search
+from torchdoa.dictionaries import Samples, SteeringDictionary, squared_magnitude
+from torchdoa.estimates import Estimate, Model, find_peaks, updated
+from torchdoa.modules import carries_derivative, refuse_tracing
+from torchdoa.solvers.sliding_l0 import _count, _report
+from torchdoa.solvers.sliding_l0._count import Plan
+from torchdoa.solvers.sliding_l0._fit import Fitter
 from torchdoa.solvers.sliding_l0._region import Region
-from torchdoa.solvers.sliding_l0._sources import Sources, arc_per_degree, from_path
-from torchdoa.unrolling import Request, Schedule, Solver, stack_trace
+from torchdoa.solvers.sliding_l0._sources import (
+    Numbers,
+    Sources,
+    from_fits,
+    library,
+    on_host,
+    with_far_sources,
+)
+from torchdoa.unrolling import Lam, Learnable, Request, Schedule, Solver, stack_trace
+
+# These load Numba, so they are imported on first use.
+if TYPE_CHECKING:
+    from torchdoa.solvers.sliding_l0._fused import FusedSearch
+    from torchdoa.solvers.sliding_l0._path import Path, Search
 
 FALSE_ALARM = 0.003
 DYNAMIC_RANGE_DB = 20.0
@@ -33,6 +45,10 @@ class SlidingL0(Solver):
     and whose sources all lie within the dynamic range and do not cancel each other. Neither test
     needs the noise level. With ``num_sources``, only atoms that fail both are left out. With
     ``lam``, the count minimises the objective plus lam per source instead.
+
+    On a dictionary with ``ranges`` the atoms are spherical waves, and their ranges slide too. A
+    source whose curvature noise might explain is then fitted again as a plane wave, and has an
+    infinite range.
 
     The estimate has ``noise_power`` and ``standard_errors``, and ``powers`` is net of the noise.
     Its angles are differentiable in the data and the geometry. Layer k learns ``threshold`` and
@@ -59,10 +75,10 @@ class SlidingL0(Solver):
         self,
         model: Model,
         *,
-        lam: float | None = None,
+        lam: Lam = None,
         iterations: int | None = None,
         tol: float | None = None,
-        learnable: bool = False,
+        learnable: Learnable = False,
         backend: str = "auto",
         false_alarm: float = FALSE_ALARM,
         dynamic_range_db: float = DYNAMIC_RANGE_DB,
@@ -74,156 +90,196 @@ class SlidingL0(Solver):
         self.dynamic_range_db = number(dynamic_range_db, "dynamic_range_db", most=300)
 
     def solve(self, samples: Samples, request: Request) -> Estimate:
-        num_sources, start, given, fused, trace = request
-        energy = torch.where(samples.energy > 0, samples.energy, 1)
-        y = samples.factor / energy.sqrt()[:, None, None]
-        lam = torch.full_like(energy, -1) if given is None else (given / energy).detach()
-        with torch.no_grad():
-            atoms = self.dictionary.atoms(torch.complex128, y.device)
-            search = self._search(atoms, samples, num_sources)
-            seeds = self._seeds(start, len(y), search.rules.excess.shape[1] - 1)
-            hints = _count.eigenvalue_hints(samples, search.rules)
-        steps: list[tuple[Tensor, Tensor]] = []
-
-        def report(path: Path, sizes: Tensor, wanted: int | None = None) -> Estimate:
-            manifold = self.dictionary.array.manifold()
-            sources = from_path(manifold, search.region, y, path, sizes, search.rules.terms)
-            return self._report(samples, energy, sources, given, wanted)
-
-        def record(path: Path) -> None:
-            step = report(path, path.chosen)
-            assert step.objective is not None
-            steps.append((step.objective, step.spectrum))
-
-        if fused:
-            sources, progress = _fused.run(search, atoms, y, lam, hints, seeds)
-            estimate = self._report(samples, energy, sources, given, num_sources)
-        else:
-            with torch.no_grad():
-                path, progress = search.run(
-                    y.detach(), lam, hints, seeds, record if trace else None
-                )
-            estimate = report(path, path.chosen, num_sources)
-            if torch.is_grad_enabled() and self.learnable:
-                surrogate = self._surrogate(search, path, report)
-                estimate = replace(estimate, spectrum=estimate.spectrum + surrogate)
-
-        iterations, converged = progress
-        if self.tol == 0:
-            # Iterations past the identifiable count have nothing to add.
-            iterations = torch.full_like(iterations, self.iterations)
-            steps += steps[-1:] * (self.iterations - len(steps))
-        if seeds.shape[1] < self.iterations:
-            converged = torch.ones_like(converged)
-        return replace(
-            estimate, iterations=iterations, converged=converged, trace=stack_trace(steps)
+        if not request.fused:
+            return self._solve_in_torch(samples, request)
+        lam = None if request.lam is None else on_host(request.lam)
+        found = self.find(
+            samples.factor.numpy(force=True),
+            samples.snapshots,
+            request.num_sources,
+            precision=torch.finfo(samples.dtype).eps,
+            is_covariance=samples.is_covariance,
+            lam=lam,
+            start=request.start,
         )
+        return self.report(samples, found, request.num_sources, objective=_objective(found, lam))
+
+    def find(
+        self,
+        factor: np.ndarray,
+        snapshots: int | None,
+        num_sources: int | None = None,
+        *,
+        eigenvalues: np.ndarray | None = None,
+        precision: float = 2.0**-52,
+        is_covariance: bool = False,
+        lam: np.ndarray | None = None,
+        start: Tensor | None = None,
+    ) -> Sources:
+        """Run the kernel on NumPy arrays, unchecked, for estimators that build on this one.
+
+        Args:
+            factor: F, ``(B, M, C)`` complex128, with F F^H = Y Y^H.
+            eigenvalues: those of Y Y^H, ``(B, C)`` and descending, if they are at hand.
+            precision, is_covariance: the epsilon and the form of the data as it came.
+            lam, start: as in a ``Request``.
+        """
+        refuse_tracing("a fused kernel")
+        region, search = self.dictionary.derived("sliding kernel", self._prepare_kernel)
+        plan = self._plan(region, snapshots, num_sources, precision, is_covariance)
+        parts = np.ascontiguousarray(factor).view(float)
+        energy = np.einsum("bmc,bmc->b", parts, parts)
+        scale = np.where(energy > 0, energy, 1)
+        y = (parts * scale[:, None, None] ** -0.5).view(complex)
+
+        def spectrum() -> np.ndarray:
+            if eigenvalues is not None:
+                return eigenvalues
+            return np.linalg.eigvalsh(y.conj().swapaxes(1, 2) @ y)[:, ::-1] * energy[:, None]
+
+        seeds = np.zeros((len(y), 0, 3))
+        if start is not None:
+            index = self._seeds(start, len(y), plan.depth).numpy()
+            seeds = np.where(index[..., None] < 0, np.nan, region.starts.numpy()[index])
+        priors = _count.make_priors(plan, scale, spectrum, lam)
+        fits, *progress = search.run(plan, y, priors, seeds)
+        refit = partial(search.refit, plan, y)
+        fits = with_far_sources(fits, plan, region, self.false_alarm, refit)
+        with np.errstate(all="ignore"):
+            return self._with_progress(from_fits(fits, scale, plan, region), plan, *progress)
+
+    def report(
+        self, samples: Samples, sources: Sources, num_sources: int | None, **fields: Numbers
+    ) -> Estimate:
+        """Return the estimate of what ``find`` gave, with any further ``fields`` of its own."""
+        usual = {"iterations": sources.iterations, "converged": sources.converged}
+        if "objective" not in fields:
+            usual["objective"] = _objective(sources, None)
+        return _report.report(self.dictionary, samples, sources, num_sources, **usual | fields)
 
     def chunk_size(self, samples: Samples) -> int:
         # No X is held, and longer runs of the kernel keep its threads busier.
         return 4 * super().chunk_size(samples)
 
-    def _search(self, atoms: Atoms, samples: Samples, num_sources: int | None) -> Search:
-        if "region" not in atoms.derived:
-            region = Region.of(self.dictionary.points, atoms.matrix)
-            atoms.derived["region"] = region, self.dictionary.array.manifold()
-        region, manifold = atoms.derived["region"]
-        sensors, snapshots = self.dictionary.sensors, samples.snapshots
-        # An atom takes one direction, and each of its angles half a degree of freedom.
-        columns = samples.nominal_snapshots
-        identifiable = min(int(2 * sensors * columns / (2 * columns + region.axes)), sensors - 1)
-        depth = min(self.iterations, identifiable, (num_sources or sensors) + 1)
-        excess, caution = _count.thresholds(
-            sensors, snapshots, depth, region.axes, region.looks, self.false_alarm
-        )
-        precision = torch.finfo(samples.dtype).eps
-        rules = _count.Rules(
-            excess=torch.from_numpy(excess).to(atoms.matrix.device),
-            caution=torch.from_numpy(caution).to(atoms.matrix.device),
-            factors=self._factors(region.starts, depth),
-            sensors=sensors,
-            snapshots=columns,
-            terms=min(max(3, math.isqrt(columns) // 2), 200),
-            floor=10 ** (-self.dynamic_range_db / 10),
-            rounding=max(1e-14, precision if samples.is_covariance else 100 * precision**2),
-            wanted=num_sources or 0,
-        )
-        return Search(manifold, atoms.matrix, region, rules, self.tol)
+    def _solve_in_torch(self, samples: Samples, request: Request) -> Estimate:
+        energy = torch.where(samples.energy > 0, samples.energy, 1)
+        y = samples.factor / energy.sqrt()[:, None, None]
+        search = self._prepare_torch(samples, request, on_host(energy))
+        plan, steps = search.plan, list[tuple[Tensor, Tensor]]()
 
-    def _factors(self, like: Tensor, depth: int) -> Tensor:
-        """Return the learned factors ``(2, depth + 1)`` on the tests of atom k, from k = 0."""
-        factors = like.new_ones(2, depth + 1)
+        def sources(path: "Path", sizes: Tensor) -> Sources:
+            return from_fits(search.fits(y, path, sizes), energy, plan, search.fitter.region)
+
+        def report(found: Sources, wanted: int | None = None) -> Estimate:
+            return self.report(samples, found, wanted, objective=_objective(found, request.lam))
+
+        def record(path: "Path") -> None:
+            step = report(sources(path, path.chosen))
+            assert step.objective is not None
+            steps.append((step.objective, step.spectrum))
+
+        seeds = self._seeds(request.start, len(y), plan.depth)
+        path, progress = search.run(y.detach(), seeds, record if request.trace else None)
+        found = self._with_progress(sources(path, path.chosen), plan, *progress)
+        estimate = report(found, request.num_sources)
+        if self.tol == 0:
+            steps += steps[-1:] * (self.iterations - len(steps))
+        lam = request.lam if carries_derivative(request.lam) else None
+        if not ((torch.is_grad_enabled() and self.learnable) or lam is not None):
+            return updated(estimate, trace=stack_trace(steps))
+
+        # Add zeros that have the spectrum's gradient under a smooth choice of count.
+        stages = search.decide(path, plan.depth)[0]
+        least = self._pass_marks(plan.depth)[:, None].repeat(1, len(y), 1)
+        if lam is not None:
+            # An atom's significance is inversely proportional to lam.
+            least[0] *= 1 + ((lam - lam.detach()) / lam.detach().clamp(min=1e-300))[:, None]
+        chances = _count.chances(stages, least, bool(request.num_sources))
+        reached = (path.weakest > 0) & path.cost.isfinite()
+        with torch.no_grad():
+            sizes = (size * reached[:, size] for size in range(plan.depth + 1))
+            spectra = torch.stack([report(sources(path, size)).spectrum for size in sizes], dim=1)
+        change = (chances - chances.detach()).to(spectra.dtype) * reached
+        spectrum = estimate.spectrum + (change[:, None] @ spectra)[:, 0]
+        return updated(estimate, spectrum=spectrum, trace=stack_trace(steps))
+
+    @torch.no_grad()
+    def _region(self) -> Region:
+        array = self.dictionary.array
+        return Region.of(self.dictionary.points, array.manifold(), array.wavelength)
+
+    @torch.no_grad()
+    def _prepare_kernel(self) -> tuple[Region, "FusedSearch"]:
+        from torchdoa.solvers.sliding_l0._fused import FusedSearch
+
+        model, region = self.dictionary, self._region()
+        return region, FusedSearch(model.array.manifold(), region, model.points.join_ends)
+
+    def _prepare_torch(self, samples: Samples, request: Request, energy: np.ndarray) -> "Search":
+        from torchdoa.solvers.sliding_l0._path import Search
+
+        model, precision = self.dictionary, torch.finfo(samples.dtype).eps
+        with torch.no_grad():
+            atoms = model.atoms(torch.complex128, samples.values.device).matrix
+            region = model.derived("sliding region", self._region)
+        plan = self._plan(
+            region, samples.snapshots, request.num_sources, precision, samples.is_covariance
+        )
+        lam = None if request.lam is None else on_host(request.lam)
+        priors = _count.make_priors(plan, energy, lambda: on_host(samples.eigenvalues), lam)
+        return Search(Fitter(model.array.manifold(), region), atoms, plan, priors, self.false_alarm)
+
+    def _plan(
+        self,
+        region: Region,
+        snapshots: int | None,
+        num_sources: int | None,
+        precision: float,
+        is_covariance: bool,
+    ) -> Plan:
+        plan = _count.make_plan(
+            sensors=self.dictionary.sensors,
+            axes=len(region.axes),
+            looks=region.looks,
+            snapshots=snapshots,
+            rounding=_count.rounding_error(precision, is_covariance),
+            wanted=num_sources,
+            iterations=self.iterations,
+            tol=self.tol,
+            false_alarm=self.false_alarm,
+            dynamic_range_db=self.dynamic_range_db,
+        )
+        if not self.learnable:
+            return plan
+        significance, strength = on_host(self._pass_marks(plan.depth))
+        rules = plan.rules._replace(least_significance=significance, least_strength=strength)
+        return plan._replace(rules=rules)
+
+    def _pass_marks(self, depth: int) -> Tensor:
+        """Return the learned significance and strength ``(2, depth + 1)`` that atom k needs."""
+        marks = self.dictionary.grid.new_ones(2, depth + 1, dtype=torch.float64)
         if self.learnable:
-            factors[:, 1:] = torch.stack([self.threshold(like), self.floor(like)])[:, :depth]
-        return factors
+            marks[:, 1:] = torch.stack([self.threshold(marks), self.floor(marks)])[:, :depth]
+        return marks
 
     def _seeds(self, start: Tensor | None, batch: int, depth: int) -> Tensor:
         """Return the grid points ``(B, depth)`` of a warm start's peaks, and -1 for none."""
         seeds = torch.full((batch, depth), -1, device=self.dictionary.grid.device)
         if start is not None:
-            heights = squared_magnitude(start).sum(2).sqrt()
+            heights = squared_magnitude(start.detach()).sum(2).sqrt()
             peaks = find_peaks(heights, self.dictionary.points, depth, sparse=True)
             seeds[:, : peaks.point.shape[1]] = peaks.point.where(peaks.found, -1)
         return seeds
 
-    def _report(
-        self,
-        samples: Samples,
-        energy: Tensor,
-        sources: Sources,
-        lam: Tensor | None,
-        num_sources: int | None,
-    ) -> Estimate:
-        grid, real = self.dictionary.points, samples.dtype.to_real()
-        count, (_, width, axes) = sources.number.double(), sources.variances.shape
-        left = self.dictionary.sensors - count
-        snapshots = samples.snapshots or sources.snapshots.clamp(min=1)
-        # The share of the residual's degrees of freedom that fitting the angles has not used up.
-        unspent = (1 - count / left * (axes / 2 / snapshots)).clamp(min=0.01)
-        errors = (sources.variances / (snapshots * unspent)[:, None, None]).sqrt().rad2deg()
-
-        angles, elevations = sources.points[..., 0], None
-        if axes == 2:
-            errors = errors / arc_per_degree(sources.points.detach())
-            elevations = sources.points[..., 1]
-        if grid.facing is not None:
-            angles, elevations = _in_front(angles, elevations, grid.facing)
-        found = torch.arange(width, device=count.device) < count[:, None]
-        peaks = Peaks(found, grid.nearest(angles, elevations), angles, elevations)
-        rows = sources.rows * energy.sqrt()[:, None, None]
-        residual = sources.cost * energy
-        noise = residual / (samples.weight * left * unspent)
-        fitted = squared_magnitude(rows).sum(2) / samples.weight
-        # A source that was asked for may be no stronger than its noise. It keeps some power.
-        fit = rows, (fitted - noise[:, None] * sources.noise_gains).maximum(0.1 * fitted)
-        errors = errors.nan_to_num(180.0).clamp(max=180)
-        names = "standard_errors", "elevation_errors"
-        named: dict[str, Any] = dict(zip(names, errors.unbind(2), strict=False))
-        return replace(
-            from_peaks(self.dictionary, samples, peaks, num_sources, fit=fit, **named),
-            objective=(residual / 2 + (0.0 if lam is None else lam) * count).to(real),
-            noise_power=noise.to(real),
-        )
-
-    def _surrogate(
-        self, search: Search, path: Path, report: Callable[[Path, Tensor], Estimate]
-    ) -> Tensor:
-        """Return zeros ``(B, N)`` with the spectrum's gradient under a smooth choice of count."""
-        depth = path.seeds.shape[1]
-        rules = search.rules._replace(factors=self._factors(path.lam, depth))
-        chances = _count.select(path.records, path.lam, path.hints[:, 0], rules, depth)[1]
-        reached = (path.records[..., _count.WEAKEST] > 0) & path.records[
-            ..., _count.COST
-        ].isfinite()
-        with torch.no_grad():
-            spectra = [report(path, size * reached[:, size]).spectrum for size in range(depth + 1)]
-        change = (chances - chances.detach()).to(spectra[0].dtype) * reached
-        return (change[:, None] @ torch.stack(spectra, dim=1))[:, 0]
+    def _with_progress(
+        self, sources: Sources, plan: Plan, iterations: Numbers, converged: Numbers
+    ) -> Sources:
+        # Iterations past the identifiable count have nothing to add.
+        if self.tol == 0:
+            iterations = library(iterations).full_like(iterations, self.iterations)
+        converged = converged | (plan.depth < self.iterations)
+        return sources._replace(iterations=iterations, converged=converged)
 
 
-def _in_front(
-    angles: Tensor, elevations: Tensor | None, facing: list[float]
-) -> tuple[Tensor, Tensor]:
-    """Mirror the directions that have slid behind a tilted planar array."""
-    vectors, normal = unit_vectors(angles, elevations), angles.new_tensor(facing)
-    return directions_of(vectors - 2 * (vectors @ normal).clamp(max=0)[..., None] * normal)
+def _objective(sources: Sources, lam: Numbers) -> Numbers:
+    return sources.residual / 2 + (0.0 if lam is None else lam * sources.count)

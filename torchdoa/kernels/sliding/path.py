@@ -1,0 +1,243 @@
+"""The greedy path: the best fit found with 0, 1, 2, ... atoms.
+
+The torch path defines it. This one also skips the slides that would lead back to a known fit.
+"""
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+
+from torchdoa.kernels.runtime import kernel, routine
+from torchdoa.kernels.sliding.constants import (
+    AZIMUTH,
+    BETTER,
+    MIN_ORTHOGONAL_SHARE,
+    MIN_PEAK_TO_AVERAGE,
+    SPLIT,
+    SWAPS,
+)
+from torchdoa.kernels.sliding.count import Priors, Rules, decide, peak_to_average
+from torchdoa.kernels.sliding.fit import evaluate, variances
+from torchdoa.kernels.sliding.reference import reference
+from torchdoa.kernels.sliding.rows import correlate, inner, put, squared_norm
+from torchdoa.kernels.sliding.scan import form_beams, least_useful, survey
+from torchdoa.kernels.sliding.slide import copy_points, largest, move, refine
+from torchdoa.kernels.sliding.state import Beamformer, Geometry, Work
+
+# What one atom leaves of an unresolved pair lies within this many radians of response of it.
+_PAIR_REACH = 5.0
+# A slide from within this many radians of response of a minimum ends there.
+_BASIN = 0.1
+
+
+class Batch(NamedTuple):
+    y: np.ndarray  # (B, M, C), with unit norm
+    seeds: np.ndarray  # (B, S, 3): points to add before any others, or NaN; S may be 0
+    # (B, K): which sources are plane waves. Given these, the fits below are only slid again.
+    far: np.ndarray
+    count: np.ndarray  # (B,), a result like all that follow
+    points: np.ndarray  # (B, K, 3)
+    amplitudes: np.ndarray  # (B, K, C)
+    cost: np.ndarray  # (B,)
+    snapshots: np.ndarray  # (B,), as the residual suggests
+    variances: np.ndarray  # (B, K, 3)
+    noise_gains: np.ndarray  # (B, K)
+    iterations: np.ndarray  # (B,)
+    converged: np.ndarray  # (B,)
+
+
+class Problem(NamedTuple):
+    geometry: Geometry
+    beamformer: Beamformer
+    rules: Rules
+    snapshots: int
+    terms: int  # of the series in the variances
+    tol: float
+
+
+@kernel
+def sliding_l0(
+    start: int, stop: int, problem: Problem, work: Work, priors: Priors, batch: Batch
+) -> None:
+    s, w, known, given = reference(problem), reference(work), reference(priors), reference(batch)
+    for sample in range(start, stop):
+        _solve(s, w, known, given, sample)
+
+
+@routine
+def _solve(s: Problem, w: Work, priors: Priors, batch: Batch, sample: int) -> None:
+    g, fit, y, packed = s.geometry, w.fit, batch.y, w.y
+    for m in range(g.sensors):
+        for c in range(len(packed)):
+            put(packed, c, m, y[sample, m, c])
+    correlate(w.gram, packed, len(packed), packed, len(packed), np.bool_(True))
+    for k in range(len(fit.far)):
+        fit.far[k] = k < batch.far.shape[1] and batch.far[sample, k]
+    if batch.far.shape[1]:
+        count = batch.count[sample]
+        copy_points(fit.points, batch.points[sample], count)
+        cost = refine(g, w, count, s.snapshots, s.tol)
+    else:
+        count = _follow_path(s, w, priors, batch, sample)
+        copy_points(fit.points, w.points[count], count)
+        cost = evaluate(g, w, count, 0.0)
+        batch.count[sample], batch.snapshots[sample] = count, w.stages[count].snapshots
+    batch.cost[sample] = cost
+    copy_points(batch.points[sample], fit.points, count)
+    variances(g, w, count, cost, s.terms, batch.variances[sample])
+    for k in range(count):
+        batch.noise_gains[sample, k] = fit.inverse[k, k].real
+        for c in range(len(packed)):
+            batch.amplitudes[sample, k, c] = fit.amplitudes[k, c]
+
+
+@routine
+def _follow_path(s: Problem, w: Work, priors: Priors, batch: Batch, sample: int) -> int:
+    """Add atoms until the rules see no more to gain. Return how many are sources."""
+    g, b, points, count = s.geometry, s.beamformer, w.fit.points, np.intp(0)
+    cost = squared_norm(w.y, len(w.y))
+    w.stages[0].cost, w.stages[0].strongest, w.stages[0].snapshots = cost, 0.0, 0.0
+    form_beams(b, w.scan, w.y, len(w.y), count)
+    survey(b, w, count, max(cost, 1.0))
+    for k in range(len(points)):
+        copy_points(points, w.points[k], k)
+        seeded = k < batch.seeds.shape[1]
+        if seeded:
+            copy_points(points[k:], batch.seeds[sample][k:], np.intp(1))
+            seeded = evaluate(g, w, k + 1, 0.0) < math.inf
+        if not (seeded and w.fit.inflation[k] < 1 / MIN_ORTHOGONAL_SHARE):
+            copy_points(points[k:], b.starts[w.scan.proposed[SWAPS] :], np.intp(1))
+        _improve(s, w, k + 1)
+        _revisit(s, w, k + 1)
+        count, ends = decide(s.rules, w.stages, k + 1, priors, sample)
+        batch.iterations[sample] = k + 1
+        if ends and s.tol > 0:
+            batch.converged[sample] = True
+            break
+    return count
+
+
+@routine
+def _improve(s: Problem, w: Work, size: int) -> None:
+    """Slide a fit that has just gained an atom, try a split and swaps, and record the best."""
+    g, b, fit, scan = s.geometry, s.beamformer, w.fit, w.scan
+    cost = refine(g, w, size, s.snapshots, s.tol)
+    # Two close sources in phase leave a residual that no single further atom resembles.
+    peak = peak_to_average(w.stages[size - 1].cost, cost, g.sensors - size + 1)
+    if size > 1 and peak >= MIN_PEAK_TO_AVERAGE and _has_neighbour(g, w, size - 1):
+        copy_points(w.points[size], fit.points, size)
+        _split(g, w, size - 1)
+        cost = _keep_if_better(s, w, size, cost)
+    for k in range(size if g.ends_meet else 0):
+        copy_points(w.points[size], fit.points, size)
+        if _cross_ends(g, fit.points, k):
+            cost = _keep_if_better(s, w, size, cost)
+    survey(b, w, size, cost)
+    for rank in range(min(size, SWAPS) if size > 1 else 0):
+        if scan.costs[rank] < BETTER * cost:
+            _drop(fit.points, size, scan.dropped[rank])
+            copy_points(fit.points[size - 1 :], b.starts[scan.proposed[rank] :], np.intp(1))
+            cost = refine(g, w, size, s.snapshots, s.tol)
+            survey(b, w, size, cost)
+    _record(g, w, size, cost)
+
+
+@routine
+def _keep_if_better(s: Problem, w: Work, size: int, cost: float) -> float:
+    """Slide the fit. Go back to the path's points of this size unless it beats their ``cost``."""
+    reached = refine(s.geometry, w, size, s.snapshots, s.tol)
+    if reached < BETTER * cost:
+        return reached
+    copy_points(w.fit.points, w.points[size], size)
+    return evaluate(s.geometry, w, size, 0.0)
+
+
+@routine
+def _revisit(s: Problem, w: Work, depth: int) -> None:
+    """Drop atoms one by one, for as long as that improves the smaller fits."""
+    g, points = s.geometry, w.fit.points
+    for size in range(depth - 1, 0, -1):
+        _drop(points, size + 1, least_useful(w.fit, size + 1, np.intp(0)))
+        moved = 0.0
+        for k in range(size):
+            for axis in range(3):
+                moved = max(moved, abs(points[k, axis] - w.points[size, k, axis]))
+        if math.radians(moved) * math.sqrt(g.sharpness) < _BASIN:
+            break
+        cost = refine(g, w, size, s.snapshots, s.tol)
+        if not cost < BETTER * w.stages[size].cost:
+            break
+        _record(g, w, size, cost)
+
+
+@routine
+def _has_neighbour(g: Geometry, w: Work, k: int) -> bool:
+    """Whether atom k overlaps the earlier ones, or lies within the reach of one."""
+    frames = w.fit.frames
+    for j in range(k):
+        squared_turn = 0.0
+        for m in range(3):
+            for n in range(3):
+                apart = (frames[k, 0, m] - frames[j, 0, m]) * (frames[k, 0, n] - frames[j, 0, n])
+                squared_turn += g.spread[m, n] * apart
+        if squared_turn < _PAIR_REACH**2:
+            return True
+    return w.fit.inflation[k] > 1 + MIN_ORTHOGONAL_SHARE
+
+
+@routine
+def _split(g: Geometry, w: Work, size: int) -> None:
+    """Put the fit at the path's points of this size, with the atom split that fits best so."""
+    best, step, axes = math.inf, w.slopes.step, len(g.axes)
+    copy_points(w.origin, w.points[size], size)
+    for k in range(size):
+        for p in range((size + 1) * axes):
+            step[p] = 0.0
+        step[k * axes] = SPLIT / math.sqrt(g.sharpness)
+        step[size * axes] = -step[k * axes]
+        copy_points(w.origin[size:], w.origin[k:], np.intp(1))
+        move(g, w, w.origin, size + 1)
+        cost = evaluate(g, w, size + 1, 0.0)
+        if k == 0 or cost < best:
+            best = cost
+            copy_points(w.accepted, w.fit.points, size + 1)
+    copy_points(w.fit.points, w.accepted, size + 1)
+
+
+@routine
+def _cross_ends(g: Geometry, points: np.ndarray, k: int) -> bool:
+    """Take atom k to the other end of the line, if it has slid to one. Return whether it had.
+
+    The two ends respond alike, but a slide cannot pass from one to the other, and the beams of a
+    lattice are too far apart to propose that.
+    """
+    low, high = g.bounds[0, AZIMUTH], g.bounds[1, AZIMUTH]
+    # The response turns with the square of the angle from endfire.
+    inset = math.degrees(math.sqrt(_BASIN / math.sqrt(g.sharpness)))
+    azimuth = points[k, AZIMUTH]
+    if low + inset / 2 < azimuth < high - inset / 2:
+        return False
+    points[k, AZIMUTH] = high - inset if azimuth < (low + high) / 2 else low + inset
+    return True
+
+
+@routine
+def _drop(points: np.ndarray, size: int, dropped: int) -> None:
+    copy_points(points[dropped:], points[dropped + 1 :], size - 1 - dropped)
+
+
+@routine
+def _record(g: Geometry, w: Work, size: int, cost: float) -> None:
+    stage, energies, projections, gram = w.stages[size], w.fit.energies, w.fit.projections, w.gram
+    copy_points(w.points[size], w.fit.points, size)
+    stage.cost, stage.weakest, stage.strongest = cost, math.inf, largest(energies, size)
+    for k in range(size):
+        stage.weakest = min(stage.weakest, energies[k])
+    squares, left = 0.0, g.sensors - size
+    for c in range(len(gram)):
+        for d in range(c + 1):
+            entry = gram[c, d] - inner(projections, c, projections, d, size)
+            squares += (entry.real**2 + entry.imag**2) * (1 if c == d else 2)
+    unevenness = squares * left**2 / cost**2 - left
+    stage.snapshots = max((left**2 - 1) / (unevenness if unevenness > 1e-9 else 1e-9), 1.0)

@@ -1,0 +1,167 @@
+"""Complex matrices laid out for SIMD, and their products.
+
+A packed row is a vector of real parts, then the vector of their imaginary parts, and so on, with
+zeros up to a whole vector.
+"""
+
+import math
+from typing import Any
+
+import numpy as np
+from llvmlite import ir
+from numba.core import cgutils
+from numba.extending import intrinsic
+
+from torchdoa.kernels.linear.lanes import VECTOR_BYTES, load, store, total, zero
+from torchdoa.kernels.linear.products import aligned_zeros, padded
+from torchdoa.kernels.runtime import routine
+
+DOUBLES, SINGLES = VECTOR_BYTES // 8, VECTOR_BYTES // 4
+
+# Taylor coefficients, highest first, which reach double precision within an eighth of a turn.
+_SINE = tuple((-1) ** n / math.factorial(2 * n + 1) for n in range(7, -1, -1))
+_COSINE = tuple((-1) ** n / math.factorial(2 * n) for n in range(8, -1, -1))
+
+
+def packed_zeros(rows: int, length: int, dtype: Any = np.float64) -> np.ndarray:
+    return aligned_zeros((rows, 2 * padded(length, np.dtype(dtype))), np.dtype(dtype))
+
+
+def pack(matrix: np.ndarray, dtype: Any = np.float64) -> np.ndarray:
+    """Return a complex matrix as packed rows."""
+    rows, length = matrix.shape
+    packed, index = packed_zeros(rows, length, dtype), np.arange(length)
+    lanes = VECTOR_BYTES // packed.itemsize
+    index += index // lanes * lanes
+    packed[:, index], packed[:, index + lanes] = matrix.real, matrix.imag
+    return packed
+
+
+@routine
+def put(rows: np.ndarray, row: int, index: int, value: complex) -> None:
+    lanes = VECTOR_BYTES // rows.itemsize
+    index += index & -lanes
+    rows[row, index], rows[row, index + lanes] = value.real, value.imag
+
+
+@routine
+def inner(left: np.ndarray, i: int, right: np.ndarray, j: int, size: int) -> complex:
+    """Return left[i, :size]^H right[j, :size] of plain complex matrices."""
+    result = 0j
+    for n in range(size):
+        result += left[i, n].conjugate() * right[j, n]
+    return result
+
+
+@routine
+def correlate(
+    out: np.ndarray, left: np.ndarray, rows: int, right: np.ndarray, columns: int, lower: bool
+) -> None:
+    """Set out[i, j] = left[i]^H right[j] of packed rows, or at least its ``lower`` triangle."""
+    for i in range(0, rows, 2):
+        k = min(i + 1, rows - 1)
+        for j in range(0, k + 1 if lower else columns, 2):
+            n = min(j + 1, columns - 1)
+            a = b = c = d = e = f = g = h = zero(left)
+            for real in range(0, left.shape[1], 2 * DOUBLES):
+                imag = real + DOUBLES
+                p, q = load(left, i, real), load(left, i, imag)
+                r, s = load(left, k, real), load(left, k, imag)
+                x, y = load(right, j, real), load(right, j, imag)
+                a, b = a + p * x + q * y, b + p * y - q * x
+                c, d = c + r * x + s * y, d + r * y - s * x
+                x, y = load(right, n, real), load(right, n, imag)
+                e, f = e + p * x + q * y, f + p * y - q * x
+                g, h = g + r * x + s * y, h + r * y - s * x
+            out[i, j], out[k, j] = complex(total(a), total(b)), complex(total(c), total(d))
+            out[i, n], out[k, n] = complex(total(e), total(f)), complex(total(g), total(h))
+
+
+@routine
+def combine(
+    out: np.ndarray, count: int, weights: np.ndarray, rows: np.ndarray, terms: int, base: np.ndarray
+) -> None:
+    """Set out[:count] = base + weights[:, :terms] @ rows, all packed. ``base`` may have no rows."""
+    lanes, blocked = VECTOR_BYTES // out.itemsize, count & -4
+    for real in range(0, out.shape[1], 2 * lanes):
+        imag = real + lanes
+        # Four rows at a time share each load, and hide the latency of each multiply-add.
+        for i in range(0, blocked, 4):
+            a = b = c = d = e = f = g = h = zero(out)
+            if len(base):
+                a, b = load(base, i, real), load(base, i, imag)
+                c, d = load(base, i + 1, real), load(base, i + 1, imag)
+                e, f = load(base, i + 2, real), load(base, i + 2, imag)
+                g, h = load(base, i + 3, real), load(base, i + 3, imag)
+            for k in range(terms):
+                x, y = load(rows, k, real), load(rows, k, imag)
+                a, b = _add_multiple(a, b, weights, i, k, x, y)
+                c, d = _add_multiple(c, d, weights, i + 1, k, x, y)
+                e, f = _add_multiple(e, f, weights, i + 2, k, x, y)
+                g, h = _add_multiple(g, h, weights, i + 3, k, x, y)
+            store_pair(out, i, real, a, b)
+            store_pair(out, i + 1, real, c, d)
+            store_pair(out, i + 2, real, e, f)
+            store_pair(out, i + 3, real, g, h)
+        for i in range(blocked, count):
+            a = b = zero(out)
+            if len(base):
+                a, b = load(base, i, real), load(base, i, imag)
+            for k in range(terms):
+                x, y = load(rows, k, real), load(rows, k, imag)
+                a, b = _add_multiple(a, b, weights, i, k, x, y)
+            store_pair(out, i, real, a, b)
+
+
+@routine
+def _add_multiple(a: Any, b: Any, weights: np.ndarray, i: int, k: int, x: Any, y: Any) -> Any:
+    """Return the parts of a + jb + weights[i, k] (x + jy)."""
+    lanes = VECTOR_BYTES // weights.itemsize
+    # Unsigned indices spare the check for a negative one.
+    row, column = np.uintp(i), k + (k & -lanes)
+    p, q = weights[row, np.uintp(column)], weights[row, np.uintp(column + lanes)]
+    return a + x * p - y * q, b + y * p + x * q
+
+
+@routine
+def store_pair(rows: np.ndarray, row: int, start: int, real: Any, imag: Any) -> None:
+    store(rows, row, start, real)
+    store(rows, row, start + VECTOR_BYTES // rows.itemsize, imag)
+
+
+@routine
+def squared_norm(rows: np.ndarray, count: int) -> float:
+    squares = zero(rows)
+    for row in range(count):
+        for start in range(0, rows.shape[1], DOUBLES):
+            vector = load(rows, row, start)
+            squares += vector * vector
+    return total(squares)
+
+
+@routine
+def phasor(turns: Any) -> Any:
+    """Return the cosines and sines of a vector of turns, ten times as fast as the C library."""
+    quarter = (turns - _nearest_integer(turns)) * (math.pi / 2)
+    square = quarter * quarter
+    cosine, sine = square * _COSINE[0] + _COSINE[1], square * _SINE[0] + _SINE[1]
+    for n in range(2, len(_COSINE)):
+        cosine = cosine * square + _COSINE[n]
+    for n in range(2, len(_SINE)):
+        sine = sine * square + _SINE[n]
+    sine *= quarter
+    for _ in range(2):
+        cosine, sine = cosine * cosine - sine * sine, cosine * sine * 2.0
+    return cosine, sine
+
+
+@intrinsic
+def _nearest_integer(_: Any, vector: Any) -> Any:
+    def emit(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        kind, name = arguments[0].type, f"llvm.rint.v{vector.count}f{vector.dtype.bitwidth}"
+        function = cgutils.get_or_insert_function(
+            builder.module, ir.FunctionType(kind, [kind]), name
+        )
+        return builder.call(function, arguments)
+
+    return vector(vector), emit

@@ -1,0 +1,114 @@
+"""From sources, as NumPy arrays or as tensors, to an ``Estimate``."""
+
+import math
+from functools import partial
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from torchdoa.arrays import directions_of, unit_vectors
+from torchdoa.dictionaries import Samples, SteeringDictionary
+from torchdoa.estimates import Estimate, coefficients_of, grid_fields
+from torchdoa.solvers.sliding_l0._sources import Numbers, Sources, library
+
+
+def report(
+    dictionary: SteeringDictionary,
+    samples: Samples,
+    sources: Sources,
+    num_sources: int | None,
+    **fields: Numbers,
+) -> Estimate:
+    """Sort the sources. ``fields`` are further ones per sample, or ``spreads`` per source."""
+    xp, grid, real = library(sources.points), dictionary.points, samples.dtype.to_real()
+    angles, elevations, curvatures = (sources.points[..., axis] for axis in range(3))
+    if grid.facing is not None:
+        angles, elevations = _in_front(angles, elevations, grid.facing)
+    if grid.start is not None:
+        # Rounding to single precision can carry an angle just short of a full turn onto it.
+        angles = grid.wrap(angles)
+        angles = angles - (_cast(angles, real) >= grid.start + 360) * (angles - grid.start)
+    listed = {"angles": angles, "powers": sources.powers, "standard_errors": sources.errors[..., 0]}
+    if grid.range_axis is not None:
+        near = curvatures > 0
+        divisor = xp.where(near, curvatures, 1.0)
+        ranges = dictionary.array.wavelength / divisor
+        listed["ranges"] = xp.where(near, ranges, math.inf)
+        listed["range_errors"] = xp.where(near, ranges * sources.errors[..., 2] / divisor, math.inf)
+    if grid.axes[1] is not None:
+        listed.update(elevations=elevations, elevation_errors=sources.errors[..., 1])
+    if "spreads" in fields:
+        listed["spreads"] = fields.pop("spreads")
+
+    (batch, most), count = angles.shape, sources.count
+    on_device = {"device": angles.device} if xp is torch else {}
+    found = xp.arange(most, **on_device) < count[:, None]
+    order = xp.argsort(xp.where(found, angles, math.inf), 1)
+    table = xp.where(found, xp.stack(list(listed.values())), math.nan)
+    table = table[:, xp.arange(batch, **on_device)[:, None], order]
+    width = num_sources or (int(count.max()) if batch else 0)
+    if width > most:
+        filler = xp.full((len(table), batch, width - most), math.nan, **on_device)
+        table = xp.concatenate([table, filler], 2)
+    fields.update({name: table[row, :, :width] for row, name in enumerate(listed)})
+
+    support = _Support(dictionary, found, angles, listed.get("elevations"), listed.get("ranges"))
+    spectrum: Any = partial(support.spectrum, sources.powers, real)
+    fields = {"count": count, "noise_power": sources.noise_power, **fields}
+    # A power too large for single precision becomes infinite, as quietly as it does in torch.
+    with np.errstate(over="ignore"):
+        fields = {name: _tensor(_cast(v, real)) for name, v in fields.items() if v is not None}
+    return Estimate(
+        # Built later, it might not be under the caller's gradient mode.
+        spectrum=spectrum() if xp is torch else spectrum,
+        build_coefficients=partial(support.coefficients, samples.for_later(), sources.amplitudes),
+        **grid_fields(grid, real),
+        **fields,
+    )
+
+
+class _Support:
+    """Puts each source at its nearest grid point, which costs more than finding it."""
+
+    def __init__(self, dictionary: SteeringDictionary, found: Numbers, *place: Numbers) -> None:
+        self.dictionary, self.found, self.place = dictionary, found, place
+
+    def spectrum(self, powers: Numbers, real: torch.dtype) -> Tensor:
+        sample, source, point = self._indices()
+        values = _tensor(powers)[sample, source]
+        empty = values.new_zeros(len(powers), len(self.dictionary.grid), dtype=real)
+        return empty.index_put((sample, point), values.to(real), accumulate=True)
+
+    def coefficients(self, samples: Samples, amplitudes: Numbers) -> Tensor:
+        sample, source, point = self._indices()
+        rows = _tensor(amplitudes)[sample, source]
+        return coefficients_of(self.dictionary, samples, sample, point, rows)
+
+    def _indices(self) -> tuple[Tensor, Tensor, Tensor]:
+        sample, source = _tensor(self.found).nonzero(as_tuple=True)
+        place: Any = [None if v is None else _tensor(v)[sample, source] for v in self.place]
+        return sample, source, self.dictionary.points.nearest(*place)
+
+
+def _tensor(values: Numbers) -> Tensor:
+    return values if isinstance(values, Tensor) else torch.from_numpy(values)
+
+
+def _cast(values: Numbers, real: torch.dtype) -> Numbers:
+    """Return contiguous values, in the precision ``real`` unless they are counts or flags."""
+    if isinstance(values, Tensor):
+        kind = real.to_complex() if values.is_complex() else real
+        is_exact = not (values.is_floating_point() or values.is_complex())
+        return (values if is_exact else values.to(kind)).contiguous()
+    kinds = {"f": "f", "c": "F"} if real == torch.float32 else {"f": "d", "c": "D"}
+    return np.array(values, kinds.get(values.dtype.kind), order="C")
+
+
+def _in_front(angles: Numbers, elevations: Numbers, facing: list[float]) -> tuple[Numbers, ...]:
+    """Mirror the directions that have slid behind a tilted planar array."""
+    vectors = unit_vectors(_tensor(angles), _tensor(elevations))
+    normal = vectors.new_tensor(facing)
+    mirrored = directions_of(vectors - 2 * (vectors @ normal).clamp(max=0)[..., None] * normal)
+    return mirrored if isinstance(angles, Tensor) else tuple(part.numpy() for part in mirrored)
