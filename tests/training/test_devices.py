@@ -81,6 +81,8 @@ class Conversions(TorchFunctionMode):
         kwargs = kwargs or {}
         if func is torch.Tensor.tolist:
             return args[0].cpu().tolist()
+        if func is torch.Tensor.numpy and kwargs.get("force"):
+            return args[0].detach().cpu().numpy(force=True)
         if func is torch.Tensor.new_tensor:
             return torch.tensor(args[1], dtype=args[0].dtype).to(args[0].device)
         if func in (torch.tensor, torch.as_tensor) and not isinstance(args[0], Remote):
