@@ -56,6 +56,7 @@ ROOMS = {
         "SBL",
         "WSF",
     ],
+    "calibration": ["Calibration", "calibrate"],
     "wideband": ["Wideband"],
     "metrics": [],
     "io": ["load", "save"],
@@ -69,6 +70,7 @@ if TYPE_CHECKING:
     from torchdoa import (
         arrays,
         baselines,
+        calibration,
         dictionaries,
         estimates,
         io,
@@ -91,6 +93,7 @@ if TYPE_CHECKING:
         NestedArray,
     )
     from torchdoa.baselines import ESPRIT, MUSIC, OMP, SBL, WSF, Bartlett, Capon, MinNorm, RootMUSIC
+    from torchdoa.calibration import Calibration, calibrate
     from torchdoa.dictionaries import (
         Covariance,
         CovarianceDictionary,
