@@ -5,10 +5,9 @@ import pytest
 import torch
 
 import torchdoa as td
-from torchdoa.baselines import WSF, MinNorm
 
 ROOTED = [td.RootMUSIC, td.ESPRIT]
-ON_EIGENVECTORS = [td.Bartlett, td.Capon, td.MUSIC, MinNorm, WSF, *ROOTED]
+ON_EIGENVECTORS = [td.Bartlett, td.Capon, td.MUSIC, td.MinNorm, td.WSF, *ROOTED]
 ALL = [*ON_EIGENVECTORS, td.OMP]
 LINE, PAIR = td.ULA(6), np.array([-20.3, 25.6])
 IDENTITY, STEERING = torch.eye(6, dtype=torch.complex128), LINE.steering(PAIR)
@@ -37,7 +36,7 @@ def test_a_silent_sample_adds_nothing_to_shared_gradients(kind, snapshots, num_s
     torch.testing.assert_close(together, gradients(data), rtol=1e-5, atol=1e-5)
 
 
-@pytest.mark.parametrize("kind", [td.Bartlett, td.Capon, td.MUSIC, MinNorm, WSF, td.OMP])
+@pytest.mark.parametrize("kind", [td.Bartlett, td.Capon, td.MUSIC, td.MinNorm, td.WSF, td.OMP])
 def test_a_silent_sample_adds_nothing_to_the_gradients_of_an_array(kind):
     array, data = td.CalibratedArray(LINE, learnable=True), draw(batch=1)
     together, alone = (
@@ -84,7 +83,7 @@ def test_gradients_are_right_where_eigenvalues_repeat(kind, steering):
     assert slope.item() == pytest.approx((ahead - back).item() / 2e-4, rel=5e-3)
 
 
-@pytest.mark.parametrize("kind", [td.MUSIC, WSF, *ROOTED])
+@pytest.mark.parametrize("kind", [td.MUSIC, td.WSF, *ROOTED])
 def test_second_and_forward_derivatives(kind):
     data, change = draw(), draw(powers=0)
 

@@ -11,14 +11,15 @@ from scipy.io import loadmat
 from scipy.optimize import minimize
 
 import torchdoa as td
-from torchdoa.baselines import WSF, MinNorm
 from torchdoa.metrics import matched_errors, oracle_crb, resolution_rate, rmse, stochastic_crb
 from torchdoa.simulation import pilot_matrix, simulate_channel
 
-SUBSPACE = [td.MUSIC, MinNorm, td.RootMUSIC, td.ESPRIT]
-ANY_ARRAY = [td.Bartlett, td.Capon, td.MUSIC, WSF, td.OMP, td.SBL]
-ALL = [*ANY_ARRAY, MinNorm, td.RootMUSIC, td.ESPRIT]
+SUBSPACE = [td.MUSIC, td.MinNorm, td.RootMUSIC, td.ESPRIT]
+ANY_ARRAY = [td.Bartlett, td.Capon, td.MUSIC, td.WSF, td.OMP, td.SBL]
+ALL = [*ANY_ARRAY, td.MinNorm, td.RootMUSIC, td.ESPRIT]
 LINE, PAIR = td.ULA(8), np.array([-20.3, 25.6])
+
+NEAR = td.SteeringDictionary(LINE, ranges=[5.0, 8, 12, 20, np.inf])
 
 
 def draw(angles=PAIR, array=LINE, snapshots=50, snr_db=15, seed=0, **options):
@@ -74,14 +75,14 @@ def test_min_norm_is_the_shortest_null_vector():
     # Kumaresan and Tufts: the least-norm solution of U^H w = 0 with w_1 = 1.
     rest = np.linalg.lstsq(signal[1:].conj().T, -signal[0].conj())[0]
     expected = abs(np.r_[1, rest].conj() @ LINE.steering(grid).numpy()) ** -2
-    estimate = MinNorm(LINE)(data)
+    estimate = td.MinNorm(LINE)(data)
     np.testing.assert_allclose(estimate.spectrum / estimate.powers.max(), expected / expected.max())
 
 
 def test_min_norm_passes_over_its_spurious_nulls_on_a_circle():
     array, first = td.UCA(8), np.arange(0.3, 360, 7)
     angles = np.stack([first, first + 130], axis=1)
-    found = MinNorm(array)(draw(angles, array, 200, snr_db=25)).angles
+    found = td.MinNorm(array)(draw(angles, array, 200, snr_db=25)).angles
     assert resolution_rate(found, angles, tolerance=1, circular=True) == 1
 
 
@@ -89,7 +90,8 @@ def test_min_norm_resolves_closer_pairs_than_music():
     angles = np.array([0.0, 5])
     data = draw(angles, snapshots=100, snr_db=5, batch=100)
     music, min_norm = (
-        resolution_rate(k(LINE)(data, 2).angles, angles, tolerance=2.5) for k in (td.MUSIC, MinNorm)
+        resolution_rate(k(LINE)(data, 2).angles, angles, tolerance=2.5)
+        for k in (td.MUSIC, td.MinNorm)
     )
     assert min_norm > music + 0.1
 
@@ -109,7 +111,7 @@ def test_wsf_finds_the_global_minimum_of_its_criterion(array, angles):
     pairs = grid[np.transpose(np.triu_indices(60, 1))]
     start = pairs[criterion(pairs).argmin()]
     best = minimize(criterion, start, method="Nelder-Mead", options={"xatol": 1e-6})
-    assert_near(WSF(array)(data, 2).angles, best.x, 1e-4)
+    assert_near(td.WSF(array)(data, 2).angles, best.x, 1e-4)
 
 
 @pytest.mark.parametrize(("array", "angles"), [(LINE, [10.0, 20]), (td.UCA(7), [40.0, 80])])
@@ -118,7 +120,7 @@ def test_wsf_reaches_the_stochastic_bound(array, angles, correlation):
     scene = {"snapshots": 100, "snr_db": 10, "correlation": correlation}
     data = draw(np.array(angles), array, batch=200, fluctuating=True, **scene)
     bound = stochastic_crb(array, angles, **scene).mean().sqrt()
-    assert rmse(WSF(array)(data, 2).angles, angles) / bound == pytest.approx(1, abs=0.15)
+    assert rmse(td.WSF(array)(data, 2).angles, angles) / bound == pytest.approx(1, abs=0.15)
 
 
 def test_unrefined_omp_is_the_textbook_loop():
@@ -191,6 +193,14 @@ def test_azimuth_and_elevation(kind):
     errors = matched_errors(estimate.angles, angles, elevations=(estimate.elevations, elevations))
     assert estimate.count.tolist() == [2, 2]
     assert errors.max() < 1
+
+
+@pytest.mark.parametrize("kind", [td.Bartlett, td.Capon, td.MUSIC, td.MinNorm, td.OMP])
+@pytest.mark.parametrize("snapshots", [1, 50])
+def test_range_on_the_grid(kind, snapshots):
+    estimate = kind(NEAR)(draw([20.0], snapshots=snapshots, snr_db=50, ranges=8), 1)
+    assert_near(estimate.angles, [20], 0.2)
+    assert_near(estimate.ranges, [8], 0.5)
 
 
 @pytest.mark.parametrize("kind", [td.OMP, td.SBL])
@@ -281,6 +291,9 @@ class TestConventions:
         (lambda: td.MUSIC(td.UCA(8))(draw(snapshots=1), 2), "more snapshots"),
         (lambda: td.Bartlett(LINE, criterion="mdl")(draw(snapshots=1)), "one snapshot"),
         (lambda: td.Capon(td.MatrixDictionary(np.eye(3))), "SteeringDictionary"),
+        (lambda: td.ESPRIT(NEAR), "plane waves"),
+        (lambda: td.WSF(NEAR), "plane waves"),
+        (lambda: td.MUSIC(NEAR, forward_backward=True), "plane waves"),
         (lambda: td.Capon(LINE, loading=-1), "loading"),
         (lambda: td.OMP(LINE)(draw() * np.nan), "NaN"),
     ],

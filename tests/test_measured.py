@@ -12,7 +12,7 @@ def real_array(layout, sensors, seed=0):
     rng = np.random.default_rng(seed)
     gains = rng.uniform(0.4, 1.6, (sensors, 1)) * np.exp(2j * np.pi * rng.random((sensors, 1)))
     coupling = np.eye(sensors) + 0.15j * (np.eye(sensors, k=1) + np.eye(sensors, k=-1))
-    index = np.arange(sensors)[:, None]
+    index, beams = np.arange(sensors)[:, None], rng.normal(size=(sensors, 12, 2)) @ [0.2, 0.2j]
 
     def response(degrees):
         azimuth = np.radians(np.asarray(degrees, float))
@@ -23,6 +23,8 @@ def real_array(layout, sensors, seed=0):
             return gains * (coupling @ np.exp(1.2j * np.pi * facing))
         if layout == "horns":
             return gains * np.exp(4 * (facing - 1) + 1.4j * np.pi * facing)
+        if layout == "beams":  # each output is a random sum of a line of 12
+            return beams @ np.exp(1j * np.pi * np.arange(12)[:, None] * np.sin(azimuth))
         return gains * (1 + facing)  # cardioids at one point
 
     return response
@@ -67,6 +69,23 @@ def test_fit_is_closer_to_the_truth_than_a_noisy_table_with_holes():
     table = measure(response, angles, noise=0.1)
     table[np.random.default_rng(2).random(table.shape) < 0.15] = np.nan
     assert mismatch(td.MeasuredArray(angles, table), response, angles) < 0.06
+
+
+@pytest.mark.parametrize(
+    ("layout", "sensors", "low", "high", "step"),
+    [("circle", 8, 0, 330, 30), ("beams", 16, -60, 60, 10), ("beams", 12, -45, 45, 10)],
+)
+def test_sparse_tables_make_no_gross_error_that_a_lookup_avoids(layout, sensors, low, high, step):
+    angles, true = np.arange(low, high + 1.0, step), np.linspace(low - 2, high + 2, 200)
+    for seed in range(4):
+        response = real_array(layout, sensors, seed)
+        table, data = measure(response, angles, 0.05, seed), measure(response, true, 0.03, seed)
+        looked_up = angles[abs((table / np.linalg.norm(table, axis=0)).conj().T @ data).argmax(0)]
+        found = td.MUSIC(td.MeasuredArray(angles, table))(data.T[..., None], 1).angles[:, 0].numpy()
+        lookup, fit = (abs((guess - true + 180) % 360 - 180) for guess in (looked_up, found))
+        assert lookup.max() < 45
+        assert fit.max() < 45
+        assert np.median(fit) < np.median(lookup)
 
 
 @pytest.fixture(scope="module")

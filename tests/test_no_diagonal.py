@@ -5,12 +5,21 @@ import pytest
 import torch
 
 import torchdoa as td
-from torchdoa.baselines import WSF, MinNorm
 from torchdoa.dictionaries import check_data
 from torchdoa.metrics import matched_errors, resolution_rate
 
 LINE, PAIR = td.ULA(8), np.array([-12.3, 21.7])
-KINDS = [td.Bartlett, td.Capon, td.MUSIC, MinNorm, td.RootMUSIC, td.ESPRIT, WSF, td.OMP, td.SBL]
+KINDS = [
+    td.Bartlett,
+    td.Capon,
+    td.MUSIC,
+    td.MinNorm,
+    td.RootMUSIC,
+    td.ESPRIT,
+    td.WSF,
+    td.OMP,
+    td.SBL,
+]
 
 
 def draw(angles=PAIR, array=LINE, **options):

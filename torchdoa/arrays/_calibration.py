@@ -5,7 +5,7 @@ found first and taken out, which leaves a slow pattern that can be smoothed and 
 All angles here are in radians, and ascend within one turn.
 """
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from functools import cache
 from typing import NamedTuple
 
@@ -16,13 +16,24 @@ _BANDWIDTHS = 0.5 * 2 ** (np.arange(13) / 2)
 _NOISE_RATIOS = np.logspace(-12, 4, 49)[:, None]
 _HARMONICS = np.arange(-128, 129)
 _FARTHEST = 48.0  # wavelengths between two sensors
+_SHORTEST = 0.5  # the reach of the last search for phase centres
+_PLACE = 0.2  # wavelengths between two places that a table tells apart
 _REPHASINGS = 3
+# In a table with steps this wide, the fit stays within this share of each row. A denser table has
+# neighbours to outvote a noisy row, so its tolerance is larger in proportion.
+_SPARSE, _TOLERANCE = np.radians(10), 0.15
+
+
+class Layout(NamedTuple):
+    centres: np.ndarray  # (M, 2), wavelengths
+    cost: float  # minus the log prior of so lucky a find
 
 
 class Fit(NamedTuple):
     cost: float  # the negative log marginal likelihood
     centres: np.ndarray  # (M, 2), wavelengths
     patterns: np.ndarray  # (M, harmonics), about those centres
+    rows: np.ndarray  # (M, G), what they were fitted to, with their own values in the gaps
 
 
 def fit_series(angles: np.ndarray, table: np.ndarray, closed: bool) -> tuple[np.ndarray, ...]:
@@ -33,13 +44,14 @@ def fit_series(angles: np.ndarray, table: np.ndarray, closed: bool) -> tuple[np.
     known, scale = ~np.isnan(table), np.nanmax(np.abs(table))
     table = np.nan_to_num(table) / scale
     smooth = _smoother(angles)
-    centres = _phase_centres(angles, table)
-    # Sensors whose phase is not that of a point do better unplaced.
-    fits = [_fit(angles, table, known, guess, closed, smooth) for guess in (centres, 0 * centres)]
+    fits = (
+        _fit(angles, table, known, layout, closed, smooth) for layout in _layouts(angles, table)
+    )
     best = min(fits, key=lambda fit: fit.cost)
+    patterns = best.patterns + _corrections(angles, best)
 
     circle = np.linspace(0, 2 * np.pi, 2048, endpoint=False)
-    dense = _carriers(best.centres, circle) * (best.patterns @ _waves(_HARMONICS, circle))
+    dense = _carriers(best.centres, circle) * (patterns @ _waves(_HARMONICS, circle))
     series = np.fft.fft(dense) / len(circle)
     strength = np.abs(series).max(0)
     orders = np.abs(np.fft.fftfreq(len(circle), 1 / len(circle)))
@@ -59,18 +71,38 @@ def _fit(
     angles: np.ndarray,
     table: np.ndarray,
     known: np.ndarray,
-    centres: np.ndarray,
+    layout: Layout,
     closed: bool,
     smooth: Smoother,
 ) -> Fit:
     """Alternate between smoothing each sensor and turning each row's phase to match."""
-    slow = _aligned(angles, table * _carriers(centres, angles).conj(), closed)
+    slow = _aligned(angles, table * _carriers(layout.centres, angles).conj(), closed)
     waves = _waves(_HARMONICS, angles)
     for _ in range(_REPHASINGS):
         costs, series = zip(*map(smooth, slow, known), strict=True)
         patterns = np.array(series)
         slow = slow * np.exp(1j * np.angle((slow.conj() * (patterns @ waves)).sum(0)))
-    return Fit(sum(costs), centres, patterns)
+    rows = np.where(known, slow, patterns @ waves)
+    return Fit(layout.cost + sum(costs), layout.centres, patterns, rows)
+
+
+def _corrections(angles: np.ndarray, fit: Fit) -> np.ndarray:
+    """Return harmonics that bring the patterns back near the rows which they smoothed away.
+
+    In a sparse table, variation that is too fast to follow passes for noise. But a row is then all
+    that is known of its direction, and a source there must match it better than any other.
+    """
+    waves, step = _waves(_HARMONICS, angles), typical_step(angles)
+    missed = fit.rows - fit.patterns @ waves
+    allowed = _TOLERANCE * max(1, _SPARSE / step) * np.linalg.norm(fit.rows, axis=0)
+    excess = missed * (1 - allowed / (np.linalg.norm(missed, axis=0) + 1e-30)).clip(min=0)
+    # Each correction is a bell that has fallen to a quarter at the next row. The ridge keeps two
+    # rows at nearly one angle from being told apart by huge ones.
+    spread = np.exp(-((0.3 * step * _HARMONICS) ** 2))
+    spread /= np.linalg.norm(spread)
+    design = waves.T * spread
+    normal = design.conj().T @ design + 0.03 * np.eye(len(spread))
+    return np.linalg.solve(normal, design.conj().T @ excess.T).T * spread
 
 
 def _aligned(angles: np.ndarray, table: np.ndarray, closed: bool) -> np.ndarray:
@@ -117,9 +149,28 @@ def _smoother(angles: np.ndarray) -> Smoother:
     return smooth
 
 
-def _phase_centres(angles: np.ndarray, table: np.ndarray) -> np.ndarray:
-    """Place each sensor from the placed one that hears the most of the same directions."""
+def _layouts(angles: np.ndarray, table: np.ndarray) -> Iterator[Layout]:
+    """Yield the sensors' phase centres as searches of ever shorter reach find them.
+
+    The farther a search reaches, the more places match a few rows by chance, and turn wildly
+    between them. So each is charged for its area. Sensors whose phase is not that of a point do
+    best with the last, which leaves them unplaced.
+    """
     reach = min(2 / typical_step(angles), _FARTHEST)
+    found: list[Layout] = []
+    while reach > _SHORTEST:
+        centres = _phase_centres(angles, table, reach)
+        if found and np.abs(found[-1].centres - centres).max() < 0.05:
+            found.pop()
+        # The charge is doubled, since the rows' free phases bend towards whatever was found.
+        found.append(Layout(centres, 2 * (len(table) - 1) * np.log1p((reach / _PLACE) ** 2)))
+        reach /= 2
+    yield from found
+    yield Layout(np.zeros((len(table), 2)), 0.0)
+
+
+def _phase_centres(angles: np.ndarray, table: np.ndarray, reach: float) -> np.ndarray:
+    """Place each sensor from the placed one that hears the most of the same directions."""
     some = slice(None, None, 1 + len(angles) // 400)
     angles, table = angles[some], table[:, some]
     overlap = np.abs(table) @ np.abs(table).T
@@ -136,7 +187,7 @@ def _phase_centres(angles: np.ndarray, table: np.ndarray) -> np.ndarray:
 def _baseline(angles: np.ndarray, fringes: np.ndarray, reach: float) -> np.ndarray:
     """Return the offset ``(2,)`` between two sensors whose product a_1 conj(a_0) is ``fringes``."""
     baseline = np.zeros(2)
-    for count, step in [(int(reach / 0.2), 0.2), (10, 0.02)]:
+    for count, step in [(int(reach / _PLACE), _PLACE), (10, _PLACE / 10)]:
         offsets = np.arange(-count, count + 1) * step
         along_x, along_y = (_waves(-2 * np.pi * offsets, f(angles)) for f in (np.cos, np.sin))
         match = np.abs((along_x * fringes * _carriers(-baseline, angles)) @ along_y.T) + 1e-30

@@ -19,8 +19,9 @@ class MeasuredArray(Array):
     """The response a(az) = sum_n c_n exp(j n az), fitted to a calibration table.
 
     The fit smooths noise, bridges gaps and keeps the sensors' gains, so on-grid and off-grid
-    solvers can both use it. The responses at each angle may share any phase. ``positions`` holds
-    the phase centres that the table implies, in wavelengths, or zeros if it does not show them.
+    solvers can both use it. Where the table is too sparse to interpolate, it keeps to the rows, as
+    a lookup would. The responses at each angle may share any phase. ``positions`` holds the phase
+    centres that the table implies, in wavelengths, or zeros if it does not show them.
 
     Args:
         angles: ``(G,)`` azimuths in degrees, in any order. If they leave 90 degrees or more of the

@@ -82,6 +82,8 @@ class CovarianceMethod(Estimator):
         self.subarray = subarray
         if subarray is not None:
             self.subarray = integer(subarray, "subarray", least=2, most=self.dictionary.sensors)
+        if forward_backward or subarray or self._coarray():
+            self._refuse_ranges("averaging a covariance")
         if self._coarray() is not None:
             if forward_backward or subarray:
                 raise ValueError(
@@ -92,12 +94,18 @@ class CovarianceMethod(Estimator):
         elif forward_backward:
             mirror_order(self.dictionary.array)
 
+    def _refuse_ranges(self, what: str) -> None:
+        if self.dictionary.ranges is not None:
+            raise ValueError(f"{what} needs plane waves: leave out the ranges, or use plain MUSIC")
+
     def _coarray(self) -> CoArray | None:
         virtual = isinstance(self.dictionary, CovarianceDictionary)
         return CoArray(self.dictionary.array) if virtual else None
 
     def _spacing(self) -> float | None:
-        """Return the step of the real or virtual sensors, if they form a ULA."""
+        """Return the step of the real or virtual sensors, if they form a ULA for plane waves."""
+        if self.dictionary.ranges is not None:
+            return None
         coarray = self._coarray()
         return coarray.spacing if coarray else uniform_spacing(self.dictionary.array)
 

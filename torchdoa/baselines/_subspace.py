@@ -56,6 +56,7 @@ class LineMethod(SubspaceMethod):
         super().__init__(
             model, forward_backward=forward_backward, subarray=subarray, criterion=criterion
         )
+        self._refuse_ranges(type(self).__name__)
         self._endfire_step()
 
     def _endfire_step(self) -> float:

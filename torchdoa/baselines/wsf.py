@@ -25,6 +25,7 @@ class WSF(CovarianceMethod):
 
     def __init__(self, model: Model, *, criterion: str = "auto") -> None:
         super().__init__(model, criterion=criterion)
+        self._refuse_ranges("WSF")
 
     def _subarray_for(self, samples: Samples, num_sources: int | None) -> None:
         # The subspace need not have a dimension for each source.
