@@ -1,6 +1,5 @@
-"""Talkers in rooms, recorded and simulated, beside pyroomacoustics' NormMUSIC and SRP-PHAT."""
+"""The speed of Wideband on six real recordings, and the rooms that other benchmarks share."""
 
-import time
 from collections.abc import Callable, Iterator
 from functools import partial
 from pathlib import Path
@@ -8,10 +7,11 @@ from typing import NamedTuple
 
 import numpy as np
 import pyroomacoustics as pra
+import scipy.ndimage
 import scipy.signal
 
 import torchdoa as td
-from benchmarks.common import Row
+from benchmarks.common import Row, best_time
 
 RATE, SPEED, BAND, TOLERANCE = 16_000, 343.0, (1000.0, 3700.0), 7.0
 RECORDINGS = Path(__file__).resolve().parents[2] / "shared" / "recordings" / "microphones"
@@ -29,6 +29,9 @@ ARRAYS = {
     "6 on a 20 cm line": np.outer(np.arange(6) - 2.5, [0, 0.04, 0]),
     "a 7 cm tetrahedron": 0.025 * np.array([[1, 1, 1], [1, -1, -1], [-1, 1, -1], [-1, -1, 1]]),
 }
+
+
+Sound = Callable[[int, np.random.Generator], np.ndarray]
 
 
 class Take(NamedTuple):
@@ -54,6 +57,15 @@ def speech(length: int, rng: np.random.Generator) -> np.ndarray:
     return signal[:length] / signal[:length].std()
 
 
+def bright_speech(length: int, rng: np.random.Generator) -> np.ndarray:
+    """Return speech whose mean spectrum falls by only 6 dB an octave, so it fills the band."""
+    spectrum = np.fft.rfft(speech(length, rng))
+    envelope = scipy.ndimage.uniform_filter1d(abs(spectrum) ** 2, 300 * length // RATE)
+    tilt = 1 + (np.fft.rfftfreq(length, 1 / RATE) / 500) ** 2
+    signal = np.fft.irfft(spectrum / np.sqrt(envelope.clip(1e-12) * tilt), length)
+    return signal / signal.std()
+
+
 def hiss(length: int, rng: np.random.Generator) -> np.ndarray:
     return rng.normal(size=length)
 
@@ -63,7 +75,7 @@ def simulate_room(
     sources: int,
     seed: int,
     *,
-    sound: Callable[[int, np.random.Generator], np.ndarray] = speech,
+    sound: Sound = speech,
     seconds: float = 4.0,
 ) -> Take:
     """Draw a room with a reverberation time of 0.2 to 0.7 s and an SNR of 5 to 30 dB.
@@ -99,9 +111,9 @@ def recorded_takes() -> Iterator[Take]:
         yield Take(td.io.read(path).read(), positions, np.array([180.0, 225, 270][:count]))
 
 
-def ours(take: Take, *, told: bool = True) -> np.ndarray:
-    locator = td.Wideband(td.Array(take.positions), RATE, BAND, speed=SPEED)
-    return locator(take.samples, len(take.angles) if told else None).angles.numpy()
+def ours(take: Take, kind: type = td.Wideband) -> np.ndarray:
+    locator = kind(td.Array(take.positions), RATE, BAND, speed=SPEED)
+    return locator(take.samples, len(take.angles)).angles.numpy()
 
 
 def peer(name: str, take: Take) -> np.ndarray:
@@ -114,39 +126,32 @@ def peer(name: str, take: Take) -> np.ndarray:
     return np.degrees(locator.azimuth_recon)
 
 
-def score(method: Callable[[Take], np.ndarray], takes: list[Take]) -> tuple[float, str]:
-    """Return the seconds per take, and a summary of the errors."""
-    method(takes[0])
-    start = time.perf_counter()
-    found = [method(take) for take in takes]
-    seconds = (time.perf_counter() - start) / len(takes)
-    matched = [
-        td.metrics.matched_errors(angles, take.angles, circular=True).abs().nan_to_num(180)
-        for angles, take in zip(found, takes, strict=True)
-    ]
-    errors = np.concatenate(matched)
-    return seconds, (
-        f"{(errors <= TOLERANCE).sum()} of {len(errors)} within {TOLERANCE:g} degrees, "
-        f"median {np.median(errors):.1f}, worst {errors.max():.1f}"
+def errors(found: list[np.ndarray], takes: list[Take]) -> np.ndarray:
+    """Return the error of each source in degrees, and 180 where it is missed."""
+    return np.concatenate(
+        [
+            td.metrics.matched_errors(angles, take.angles, circular=True).abs().nan_to_num(180)
+            for angles, take in zip(found, takes, strict=True)
+        ]
     )
 
 
-def run() -> list[Row]:
-    groups = {"Six recordings, 4 microphones": list(recorded_takes())}
-    for sound, seeds in [(speech, range(9)), (hiss, range(9, 12))]:
-        groups[f"Simulated rooms, {sound.__name__}, five arrays"] = [
-            simulate_room(positions, 1 + seed % 3, 100 * place + seed, sound=sound)
-            for place, positions in enumerate(ARRAYS.values())
-            for seed in seeds
-        ]
-    rows = []
-    for work, takes in groups.items():
-        if not takes:
-            continue
-        seconds, accuracy = score(ours, takes)
-        counted = sum(len(ours(take, told=False)) == len(take.angles) for take in takes)
-        accuracy += f", unknown count right in {counted} of {len(takes)}"
-        for label, name in [("NormMUSIC", "NormMUSIC"), ("SRP-PHAT", "SRP")]:
-            theirs, reached = score(partial(peer, name), takes)
-            rows.append(Row(work, label, seconds, theirs, None, f"{accuracy}; {reached}"))
-    return rows
+def _timed(method: Callable[[Take], np.ndarray], takes: list[Take]) -> tuple[float, str]:
+    """Return the seconds per take, building the estimator included, and a summary of the errors."""
+    seconds, found = best_time(lambda: [method(take) for take in takes])
+    missed_by = errors(found, takes)
+    return seconds / len(takes), (
+        f"{(missed_by <= TOLERANCE).sum()} of {len(missed_by)} within {TOLERANCE:g} degrees, "
+        f"worst {missed_by.max():.1f}"
+    )
+
+
+def run() -> Iterator[Row]:
+    if takes := list(recorded_takes()):
+        seconds, accuracy = _timed(ours, takes)
+        for label, name, target in [("NormMUSIC", "NormMUSIC", 0.334), ("SRP-PHAT", "SRP", None)]:
+            theirs, reached = _timed(partial(peer, name), takes)
+            work = "`Wideband`, 5.7 s of 4 microphones"
+            yield Row(
+                work, f"pyroomacoustics' {label}", seconds, theirs, target, f"{accuracy}; {reached}"
+            )

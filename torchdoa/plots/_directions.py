@@ -10,11 +10,14 @@ from torchdoa.checks import Values, number
 from torchdoa.estimates import Estimate
 from torchdoa.plots._style import (
     AZIMUTH,
+    BEARING,
     POWER,
     TRUE_COLOUR,
     axes,
+    bearings_of,
     colour_bar,
     decibels,
+    label_as_compass,
     legend,
     to_numpy,
 )
@@ -25,6 +28,7 @@ def spectrum(
     true_angles: Values | None = None,
     *,
     polar: bool = False,
+    compass: bool = False,
     dynamic_range_db: float = 40.0,
     label: str | None = None,
     ax: Axes | None = None,
@@ -37,11 +41,12 @@ def spectrum(
     Args:
         true_angles: ``(K,)`` degrees, drawn as dashed lines.
         polar: draw the azimuth round a circle. Polar ``ax`` imply it.
+        compass: show the azimuths as bearings, clockwise from north, which is +y.
         dynamic_range_db: how far below the peak the axis reaches.
         label: the estimate's name in the legend.
     """
     span = number(dynamic_range_db, "dynamic_range_db", most=3000)
-    grid, _, table = _table(estimate)
+    grid, _, table = _table(estimate, estimate.grid_elevations)
     power, found = np.nanmax(table, axis=0), _found(estimate.angles)
     polar = polar or (ax is not None and ax.name == "polar")
     ax = axes(ax, polar=polar, size=(3.6, 3.6) if polar else (4.2, 2.8))
@@ -74,6 +79,8 @@ def spectrum(
         ax.locator_params("x", steps=[1, 1.5, 3, 6, 10], nbins=8)
         if len(grid) > 1:
             ax.set_xlim(grid[0], grid[0] + 360 if closed else grid[-1])
+    if compass:
+        _as_bearings(ax, grid)
     legend(ax)
     return ax
 
@@ -83,6 +90,7 @@ def sky_map(
     true_angles: Values | None = None,
     true_elevations: Values | None = None,
     *,
+    compass: bool = False,
     dynamic_range_db: float = 20.0,
     ax: Axes | None = None,
 ) -> Axes:
@@ -96,7 +104,7 @@ def sky_map(
     if (true_angles is None) != (true_elevations is None):
         raise ValueError("give true_angles and true_elevations together")
     span = number(dynamic_range_db, "dynamic_range_db", most=3000)
-    azimuths, elevations, table = _table(estimate)
+    azimuths, elevations, table = _table(estimate, estimate.grid_elevations)
     ax = axes(ax, polar=True, size=(4.4, 3.9))
     edges = np.radians(_edges(azimuths)), 90 - _edges(elevations).clip(-90, 90)
     scale: dict[str, Any] = {"cmap": "Blues", "vmin": -span, "vmax": 0}
@@ -115,19 +123,67 @@ def sky_map(
     ax.set_rgrids(rings, [f"{90 - ring:g}°" for ring in rings], angle=67.5, color="0.3")
     ax.set(ylim=(0, rim), xlabel="Azimuth, with rings of elevation", axisbelow=False)
     ax.grid(color="0.6", linewidth=0.4)
+    if compass:
+        label_as_compass(ax)
+        ax.set_xlabel("Bearing, with rings of elevation")
     legend(ax)
     return ax
 
 
-def _table(estimate: Estimate) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-    """Return ascending azimuths and elevations, and the power at each pair: NaN off the grid."""
+def slowness_plane(
+    estimate: Estimate,
+    *,
+    compass: bool = False,
+    dynamic_range_db: float = 10.0,
+    ax: Axes | None = None,
+) -> Axes:
+    """Draw one sample's spectrum over azimuth and slowness, and ring the sources found.
+
+    The distance from the centre is 1 / speed, so a wave from straight above lies at the centre.
+    The rings are labelled with speeds. The arguments are as for ``sky_map``.
+    """
+    if estimate.speeds is None or estimate.grid_speeds is None:
+        raise ValueError("a slowness plane needs speeds: give Wideband speed=(least, most)")
+    span = number(dynamic_range_db, "dynamic_range_db", most=3000)
+    azimuths, slownesses, table = _table(estimate, 1 / estimate.grid_speeds)
+    ax = axes(ax, polar=True, size=(4.4, 3.9))
+    edges = np.radians(_edges(azimuths)), _edges(slownesses).clip(min=0)
+    scale: dict[str, Any] = {"cmap": "Blues", "vmin": -span, "vmax": 0}
+    colour_bar(ax, ax.pcolormesh(*edges, decibels(table, span), rasterized=True, **scale))
+    places = np.radians(_found(estimate.angles)), 1 / _found(estimate.speeds)
+    ax.plot(*places, "o", color=TRUE_COLOUR, ms=8, mfc="none", mew=1.2, zorder=3, clip_on=False)
+    # Round speeds, at about even steps of slowness.
+    speeds = np.unique([float(f"{1 / (share * slownesses[-1]):.2g}") for share in (0.3, 0.6, 0.85)])
+    ax.set_rgrids(1 / speeds, [f"{speed:g}" for speed in speeds], angle=22.5, color="0.2")
+    name = "Bearing" if compass else "Azimuth"
+    ax.set(ylim=(0, edges[1][-1]), xlabel=f"{name}, with rings of speed (m/s)", axisbelow=False)
+    ax.grid(color="0.6", linewidth=0.4)
+    if compass:
+        label_as_compass(ax)
+    return ax
+
+
+def _as_bearings(ax: Any, grid: np.ndarray) -> None:
+    """Relabel the azimuth axis of a spectrum."""
+    if ax.name == "polar" and _is_circle(grid):
+        label_as_compass(ax)
+        return
+    degrees = np.degrees if ax.name == "polar" else float
+    ax.xaxis.set_major_formatter(lambda x, _: f"{bearings_of(np.round(degrees(x), 6)):g}")
+    if ax.name != "polar":
+        ax.xaxis.set_inverted(True)
+        ax.set_xlabel(BEARING)
+
+
+def _table(estimate: Estimate, heights: Values | None) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """Return ascending azimuths and ``heights``, and the power at each pair: NaN off the grid."""
     if estimate.count.numel() != 1:
         raise ValueError(
             f"the estimate holds {estimate.count.numel()} samples, but this plot shows one: "
             "estimate one sample, or use bearing_time"
         )
     azimuths, column = np.unique(to_numpy(estimate.grid), return_inverse=True)
-    heights = 0 * estimate.grid if estimate.grid_elevations is None else estimate.grid_elevations
+    heights = 0 * estimate.grid if heights is None else heights
     elevations, row = np.unique(to_numpy(heights), return_inverse=True)
     table = np.full((len(elevations), len(azimuths)), np.nan)
     np.fmax.at(table, (row, column), to_numpy(estimate.spectrum).ravel())

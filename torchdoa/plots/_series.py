@@ -5,7 +5,18 @@ from matplotlib.axes import Axes
 
 from torchdoa.checks import Values, number
 from torchdoa.estimates import Estimate
-from torchdoa.plots._style import AZIMUTH, axes, colour_bar, decibels, legend, to_numpy
+from torchdoa.plots._style import (
+    AZIMUTH,
+    BEARING,
+    axes,
+    bearings_of,
+    colour_bar,
+    decibels,
+    legend,
+    new_figure,
+    styled,
+    to_numpy,
+)
 
 
 def convergence(
@@ -51,6 +62,8 @@ def bearing_time(
     times: Values | None = None,
     *,
     powers: Values | None = None,
+    speeds: Values | None = None,
+    compass: bool = False,
     dynamic_range_db: float = 20.0,
     ax: Axes | None = None,
 ) -> Axes:
@@ -60,6 +73,9 @@ def bearing_time(
         angles: ``(T, K)`` degrees with NaN for missing sources, as in the estimate of a batch.
         times: ``(T,)`` seconds. By default the blocks are counted.
         powers: ``(T, K)``, shown by colour.
+        speeds: ``(T, K)``, drawn on a second panel below, ``ax.figure.axes[1]``. This needs a new
+            figure, so it does not go with ``ax``.
+        compass: show the azimuths as bearings, clockwise from north, which is +y.
         dynamic_range_db: how far below the strongest source the colours reach.
     """
     span = number(dynamic_range_db, "dynamic_range_db", most=3000)
@@ -71,16 +87,33 @@ def bearing_time(
             f"angles and powers must have shape (T, K) and times (T,), not {bearings.shape}, "
             f"{strengths.shape} and {moments.shape}"
         )
+    panels = [(bearings_of(bearings), BEARING) if compass else (bearings, AZIMUTH)]
+    if speeds is None:
+        column = [axes(ax, size=(4.6, 2.8))]
+    else:
+        if ax is not None:
+            raise ValueError("speeds need a second panel, and so a new figure: leave out ax")
+        if (shape := to_numpy(speeds).shape) != bearings.shape:
+            raise ValueError(f"speeds must have the angles' shape {bearings.shape}, not {shape}")
+        panels.append((to_numpy(speeds), "Apparent speed (m/s)"))
+        column = [styled(panel) for panel in new_figure((4.6, 4.2)).subplots(2, sharex=True)]
     block, source = np.nonzero(~np.isnan(bearings))
-    ax = axes(ax, size=(4.6, 2.8))
     size = float(np.clip(1500 / max(len(bearings), 1), 2, 14))
-    dots = ax.scatter(moments[block], bearings[block, source], size, linewidths=0)
-    dots.set_rasterized(len(block) > 2000)
+    for panel, (values, name) in zip(column, panels, strict=True):
+        dots = panel.scatter(moments[block], values[block, source], size, linewidths=0)
+        dots.set_rasterized(len(block) > 2000)
+        if powers is not None:
+            levels = decibels(strengths[block, source], span)
+            dots.set(array=levels, cmap="viridis_r", clim=(-span, 0))
+        # Blocks without a source still belong on the axis.
+        panel.update_datalim(
+            [(moment, 0) for moment in (*moments[:1], *moments[-1:])], updatey=False
+        )
+        panel.autoscale_view()
+        panel.set_ylabel(name)
+    if compass:
+        column[0].set(ylim=(0, 360), yticks=range(0, 361, 90))
     if powers is not None:
-        dots.set(array=decibels(strengths[block, source], span), cmap="viridis_r", clim=(-span, 0))
-        colour_bar(ax, dots)
-    # Blocks without a source still belong on the axis.
-    ax.update_datalim([(moment, 0) for moment in (*moments[:1], *moments[-1:])], updatey=False)
-    ax.autoscale_view()
-    ax.set(xlabel="Block" if times is None else "Time (s)", ylabel=AZIMUTH)
-    return ax
+        colour_bar(column[0], dots, *column[1:])
+    column[-1].set_xlabel("Block" if times is None else "Time (s)")
+    return column[0]

@@ -10,6 +10,7 @@ from matplotlib.figure import Figure
 from torchdoa.checks import Values, as_tensor
 
 AZIMUTH = "Azimuth (degrees)"
+BEARING = "Bearing (degrees from north)"
 POWER = "Relative power (dB)"
 TRUE_COLOUR = "#d55e00"
 FONT_SIZE = 9
@@ -22,13 +23,20 @@ def axes(ax: Axes | None, *, polar: bool = False, size: tuple[float, float] = (4
             wanted = "with" if polar else "without"
             raise ValueError(f"ax does not suit this plot: make it {wanted} projection='polar'")
         return ax
-    ax = Figure(figsize=size, dpi=200, layout="constrained").add_subplot(polar=polar)
+    return styled(new_figure(size).add_subplot(polar=polar))
+
+
+def new_figure(size: tuple[float, float]) -> Figure:
+    return Figure(figsize=size, dpi=200, layout="constrained")
+
+
+def styled(ax: Axes) -> Axes:
     ax.tick_params(labelsize=FONT_SIZE - 1)
     ax.xaxis.label.set_fontsize(FONT_SIZE)
     ax.yaxis.label.set_fontsize(FONT_SIZE)
     ax.grid(color="0.85", linewidth=0.5)
     ax.set_axisbelow(True)
-    if not polar:
+    if ax.name != "polar":
         ax.spines[["top", "right"]].set_visible(False)
     return ax
 
@@ -52,13 +60,28 @@ def legend(ax: Axes) -> None:
         text.set_parse_math(False)
 
 
-def colour_bar(ax: Axes, colours: ScalarMappable) -> None:
+def colour_bar(ax: Axes, colours: ScalarMappable, *below: Axes) -> None:
     polar = ax.name == "polar"
     bar = ax.figure.colorbar(
-        colours, ax=ax, shrink=0.75 if polar else 1, pad=0.06 if polar else 0.03
+        colours,
+        ax=[ax, *below] if below else ax,
+        shrink=0.75 if polar else 1,
+        pad=0.06 if polar else 0.03,
     )
     bar.set_label(POWER, size=FONT_SIZE)
     bar.ax.tick_params(labelsize=FONT_SIZE - 1)
+
+
+def bearings_of(azimuths: np.ndarray) -> np.ndarray:
+    """Return degrees clockwise from north, which is +y."""
+    return (90 - azimuths) % 360
+
+
+def label_as_compass(ax: Any) -> None:
+    """Label a polar plot of azimuths with the bearings that they stand for."""
+    bearings = np.arange(0, 360, 45)
+    names = [{0: "N", 90: "E", 180: "S", 270: "W"}.get(b, f"{b}°") for b in bearings.tolist()]
+    ax.set_thetagrids(bearings_of(bearings), names)
 
 
 def to_numpy(values: Values) -> np.ndarray:

@@ -1,249 +1,219 @@
-"""The short-time Fourier transform, and the tally of its votes."""
+"""The wideband estimator: the choice between votes and a joint fit, and what it reports."""
 
 import math
-from collections.abc import Iterable
-from typing import Any
+from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor, nn
 
-from torchdoa.arrays import Array, unit_vectors
-from torchdoa.checks import MAX_DICTIONARY_ENTRIES, Values, as_real, integer, number
-from torchdoa.dictionaries import (
-    Covariance,
-    Elevations,
-    check_array,
-    check_data,
-    search_grid,
-    squared_magnitude,
-)
-from torchdoa.estimates import Estimate, Estimator, join
+from torchdoa.arrays import Array, directions_of, short_way
+from torchdoa.checks import MAX_DICTIONARY_ENTRIES, Values, number, one_of
+from torchdoa.dictionaries import Elevations, squared_magnitude
+from torchdoa.estimates import Estimate, Estimator
 from torchdoa.solvers import SlidingL0
-from torchdoa.wideband._bin import Bin, beamwidth
-from torchdoa.wideband._votes import MAX_SOURCES, count_sources, report
+from torchdoa.wideband._bin_solver import BinSolver
+from torchdoa.wideband._cells import Beams, Cells, clearest_cells
+from torchdoa.wideband._front_end import FrontEnd
+from torchdoa.wideband._joint import Fit, fit_sources
+from torchdoa.wideband._space import Retuned, Sources, Space, waves
+from torchdoa.wideband._spectra import Moments, Spectra
+from torchdoa.wideband._transform import Transform
+from torchdoa.wideband._votes import count_votes
 
-_MAX_FRAME = 2**20
-_MAX_BINS = 2048
-_SEGMENT_FRAMES = 1024  # cells compete within this many frames, which also bounds memory
+# Votes need sound that comes and goes, and enough frames to pick clear cells from.
+_LEAST_KURTOSIS = 1.1
+_LEAST_FRAMES = 100
+_MOST_CELLS = 2**15
+_AMBIGUOUS_MATCH = 0.9
 
 
-class Wideband(nn.Module):
-    """Lets the cells of a short-time Fourier transform vote on the directions of sources.
+class _Heard(NamedTuple):
+    moments: Moments
+    cells: Cells | None
+    stride: int  # a long recording keeps only every so many of its clear cells
 
-    A cell is four frames of one frequency bin, whitened against diffuse echo. In each bin, the
-    quarter of the cells that are closest to rank one and rise most above the cell before hold the
-    direct sound of one source. A narrowband solver finds that direction, and the cell votes for it
-    with the weight
 
-        f^2 sqrt(rise) / (1.02 - share of the cell's energy that the direction explains),
+class Wideband(FrontEnd[_Heard]):
+    """Finds wideband sources in time samples, with their count and standard errors.
 
-    roughly the inverse of its variance. Sources are the peaks of the smoothed votes, so there may
-    be more of them than sensors. They must differ in time or frequency, as talkers do. The result
-    is not differentiable.
+    Sound that comes and goes, such as speech, is located by *votes*. The time-frequency cells that
+    are closest to rank one and rise most hold the direct sound of one source. Each votes for its
+    own direction, so there may be more sources than sensors. Steady sound and short events get a
+    *joint* fit, which maximises the Gaussian likelihood of the covariances of all bins f,
+
+        R_f = sum_k p_fk a_f(u_k) a_f(u_k)^H + d_f diffuse_f + diag(q_f).
+
+    In the estimate, ``detection`` says by how many standard deviations the best plane wave stands
+    above sensor noise and diffuse sound. ``powers`` is that in the band, per sensor: the joint fit
+    gives each plane wave's, and votes divide all of it, echo included, among the sources.
+    ``spectrum`` has 1 at its highest. The result is not differentiable.
 
     Args:
         array: its positions are in metres, or whatever unit ``speed`` is in.
         sample_rate: in hertz.
-        band: the lowest and highest frequency to use, in hertz.
-        speed: of the waves, such as 343 for sound in air.
-        solver: the class of any narrowband solver or baseline.
+        band: the lowest and highest frequency to use, in hertz. The default is 300 to 8,000 for
+            audio, and for complex samples all of their band, as far as the sample rate allows.
+        speed: of the waves, such as 343 for sound in air. With ``(least, most)`` the apparent speed
+            along the ground is estimated too, and the heights of the sensors are ignored.
+        solver: the class of any narrowband solver or baseline, to find the direction of each cell.
+            It implies votes, as ``settings`` do. Without them, all cells get the one-source fit of
+            ``SlidingL0`` in a single batch, which is much faster.
         settings: keyword arguments for ``solver``.
-        grid, elevations: where to count votes, as for ``SteeringDictionary``.
+        grid, elevations: as for ``SteeringDictionary``. Sources off the grid are not reported.
         frame: samples in a Hann frame. The default puts 32 to 64 bins in the band.
         frequency: the centre frequency of complex (IQ) samples, in hertz.
+        method: ``"votes"``, ``"joint"``, or ``"auto"`` to choose for each sample.
+        false_alarm: the chance that noise alone is reported as a source.
     """
-
-    sharpness: Tensor
 
     def __init__(
         self,
         array: Array,
         sample_rate: float,
-        band: Values,
+        band: Values | None = None,
         *,
-        speed: float,
+        speed: float | tuple[float, float],
         solver: type[Estimator] = SlidingL0,
         settings: dict[str, Any] | None = None,
         grid: Values | None = None,
         elevations: Elevations = None,
         frame: int | None = None,
         frequency: float = 0.0,
+        method: str = "auto",
+        false_alarm: float = 0.005,
     ) -> None:
-        super().__init__()
-        if check_array(array).manifold().mixing is not None:
-            raise ValueError("a calibration holds at one frequency: give the array's positions")
+        search: dict[str, Any] = {"grid": grid, "elevations": elevations, "frame": frame}
+        super().__init__(array, sample_rate, band, speed=speed, frequency=frequency, **search)
         if not (isinstance(solver, type) and issubclass(solver, Estimator)):
             raise ValueError(f"solver must be a class such as MUSIC, not {type(solver).__name__}")
-        rate, speed = number(sample_rate, "sample_rate"), number(speed, "speed")
-        centre = self.frequency = number(frequency, "frequency", zero=True)
-        low, high = self.band = _check_band(band, centre, rate)
-        positions = array.coordinates.detach()
-        self.sensors = array.sensors
-        if frame is None:
-            frame = _usual_frame(rate, high - low, crossing=array.aperture / speed)
-        self.frame = integer(frame, "frame", least=4, most=_MAX_FRAME)
+        self.method = one_of(method, "method", ("auto", "votes", "joint"))
+        self.false_alarm = number(false_alarm, "false_alarm", most=0.5)
+        self.voters = nn.ModuleList()
+        if solver is not SlidingL0 or settings:
+            if method == "joint":
+                raise ValueError("the joint fit uses no solver: leave out solver and settings")
+            self.method, self.shortest = "votes", self.frame
+            self.voters.extend(self._voter(f, solver, settings or {}) for f in self.frequencies)
 
-        frequencies = centre + torch.fft.fftfreq(self.frame, 1 / rate, dtype=torch.float64)
-        inside = (frequencies >= low) & (frequencies <= high) & (frequencies > 0)
-        if not inside.any():
-            raise ValueError("no frequency bin lies in the band: widen it, or use a longer frame")
-        self.bins = inside.nonzero()[:, 0].tolist()
-        integer(len(self.bins), "the number of bins (set by frame)", most=_MAX_BINS)
-        self.frequencies = frequencies[inside].tolist()
-
-        sharpest = Array(positions, speed / high)
-        self.points = search_grid(sharpest, grid, elevations)
-        blur = math.radians(min(5.0, beamwidth(sharpest) / 6))
-        self.register_buffer(
-            "sharpness", _resolving_power(positions, elevations is not None) / blur
-        )
-        allowance = MAX_DICTIONARY_ENTRIES // (len(self.bins) * self.sensors)
-        if len(self.points) > allowance:
-            raise ValueError(
-                f"{len(self.bins)} bins of {self.sensors} sensors and {len(self.points):,} "
-                f"directions are past the limit of {MAX_DICTIONARY_ENTRIES:,} entries: "
-                "lower the band, or use a shorter frame"
-            )
+    def _voter(self, frequency: float, solver: type[Estimator], settings: dict) -> BinSolver:
         if solver is SlidingL0:
             # A cell holds one source, so looking for a second would only take time.
-            settings = {"iterations": 1, **(settings or {})}
-        self.voters = nn.ModuleList(
-            Bin(
-                Array(positions, speed / f),
-                solver,
-                settings or {},
-                needs_elevation=elevations is not None,
-                most_points=allowance // 5,
-            )
-            for f in self.frequencies
+            settings = {"iterations": 1, **settings}
+        return BinSolver(
+            Retuned(self.sharpest.positions, self.sharpest.wavelength * self.band[1] / frequency),
+            solver,
+            settings,
+            needs_elevation=not self.space.azimuth_only,
+            most_points=MAX_DICTIONARY_ENTRIES // (5 * len(self.bins) * self.sensors),
         )
 
-    def forward(self, data: Values, num_sources: int | None = None) -> Estimate:
-        """Estimate the sources in real or complex time samples ``(..., M, T)``.
+    def _add(self, samples: Tensor, transform: Transform, before: _Heard | None) -> _Heard:
+        frames, sloped, unit = transform(samples)
+        moments = Moments.of(frames, sloped, unit, transform.independent_frames(samples.shape[1]))
+        earlier, cells, stride = before or (None, None, 1)
+        total = moments.plus(earlier)
+        is_brief = self.method == "auto" and total.frames < _LEAST_FRAMES
+        if self.method == "joint" or is_brief:
+            return _Heard(total, None, stride)
+        spectra = Spectra(moments, transform, self.space.delays)
+        if len(spectra.kept):
+            new = clearest_cells(frames, unit, spectra).select(slice(None), slice(0, None, stride))
+            pairs = zip(cells or (), new, strict=False)
+            cells = new if cells is None else Cells(*(torch.cat(pair, 1) for pair in pairs))
+            if cells.rise.numel() > _MOST_CELLS and earlier is not None:
+                cells, stride = cells.select(slice(None), slice(0, None, 2)), 2 * stride
+        return _Heard(total, cells, stride)
 
-        ``spectrum`` holds the votes, with 1 at their highest. ``powers`` divides the power in the
-        band, per sensor, among the sources.
-        """
-        if isinstance(data, Covariance):
-            raise ValueError("a covariance has no frequencies left: pass the time samples")
-        samples, shape = check_data(data, self.sensors)
-        size = max(1, self.segment // samples.values.shape[2])
-        parts = [self.locate([group], num_sources) for group in samples.values.split(size)]
-        return join(parts, shape)
-
-    @property
-    def segment(self) -> int:
-        return _SEGMENT_FRAMES * (self.frame // 2)
-
-    @torch.no_grad()
-    def locate(self, pieces: Iterable[Tensor], num_sources: int | None) -> Estimate:
-        """Return the estimate of a flat batch whose time axis comes in consecutive pieces."""
-        if num_sources is not None:
-            num_sources = integer(num_sources, "num_sources", most=MAX_SOURCES)
-        tally, chance, length = torch.zeros(()), torch.zeros(()), 0
-        for piece in pieces:
-            if not piece.isfinite().all():
-                raise ValueError("the data holds NaN or infinite samples: remove or replace them")
-            for segment in piece.split(self.segment, dim=2):
-                if segment.shape[2] >= self.frame:
-                    spectra = self._transform(segment)
-                    tally = tally + self._vote(spectra)
-                    if num_sources is None:
-                        chance = chance + self._vote(_scrambled(spectra))
-                    length += spectra.shape[3]
-        if not length:
-            raise ValueError(
-                f"the data is shorter than one frame of {self.frame} samples: "
-                "give more samples, or a shorter frame"
-            )
-        votes, variance, energy = tally
-        precision = torch.promote_types(piece.real.dtype, torch.float32)
-        wanted = num_sources or count_sources(votes, chance[0], variance + chance[1], self.points)
-        return report(votes, energy / length, self.points, wanted, num_sources, precision)
-
-    def _vote(self, spectra: Tensor) -> Tensor:
-        """Return the votes, their variance and the band's energy by direction, ``(3, B, N)``."""
-        grid = self._places(self.points.angles, self.points.elevations)
-        tally = grid.new_zeros(3, spectra.shape[1], len(grid))
-        if not tally.numel():
-            return tally
-        for voter, frequency, frames in zip(self.voters, self.frequencies, spectra, strict=True):
-            found, weights = voter(frames)
-            distances = torch.cdist(self._places(found.angles, found.elevations)[:, :, 0], grid)
-            # The floor keeps exp clear of denormal numbers, which are slow.
-            bumps = (distances.float().square() / -2).clamp(min=-20).exp()
-            powers = found.powers[..., 0].nan_to_num()
-            weights = weights * (frequency / self.band[1]) ** 2
-            tally[0] += (weights.float()[:, None] @ bumps)[:, 0]
-            tally[1] += (weights.float().square()[:, None] @ bumps.square())[:, 0]
-            energy = squared_magnitude(frames).mean(1).sum(1, keepdim=True)
-            shares = (powers / powers.sum(1, keepdim=True)).nan_to_num()
-            nearness, nearest = bumps.max(2)
-            tally[2].scatter_add_(1, nearest, energy * shares * (nearness > 0.01))
-        return tally
-
-    def _places(self, angles: Tensor, elevations: Tensor | None) -> Tensor:
-        """Return directions as points ``(..., 3)``, in units of the width of a vote."""
-        flat = elevations is None or self.points.elevations is None
-        vectors = unit_vectors(angles.double(), None if flat else elevations)
-        return vectors.nan_to_num() @ self.sharpness.double()
-
-    def _transform(self, segment: Tensor) -> Tensor:
-        """Return ``(bins, B, M, frames)``, scaled so that the bins' powers add up to the band's."""
-        window = torch.hann_window(self.frame, dtype=torch.float64, device=segment.device)
-        window = window / (window.norm() * math.sqrt(self.frame))
-        frames = segment.unfold(2, self.frame, self.frame // 2) * window
-        if not len(frames):  # an FFT refuses an empty batch
-            return frames[..., self.bins].movedim(3, 0)
-        if frames.is_complex():
-            return torch.fft.fft(frames)[..., self.bins].movedim(3, 0)
-        if self.frequency:
-            raise ValueError("real samples have no centre frequency: leave it out")
-        # Half of a real signal's power lies at negative frequencies.
-        return torch.fft.rfft(frames)[..., self.bins].movedim(3, 0) * math.sqrt(2)
-
-    def __repr__(self) -> str:
-        return (
-            f"Wideband(sensors={self.sensors}, band={self.band}, frame={self.frame}, "
-            f"bins={len(self.bins)}, solver={type(self.voters[0].solver).__name__})"
+    def _estimate(self, summary: _Heard, transform: Transform, count: int | None) -> Estimate:
+        spectra = Spectra(summary.moments, transform, self.space.delays)
+        if len(spectra.kept):
+            sources, detection = self._sources(spectra, summary.cells, count)
+            powers = sources.powers @ spectra.powers
+            pairs = zip(sources.vectors, sources.weights, strict=True)
+            twins = (_has_twin(vector, weights, spectra, self.space) for vector, weights in pairs)
+            is_reliable = sources.is_clear and len(powers) >= (count or 0) and not any(twins)
+        else:
+            sources = Sources.none(torch.zeros(len(self.points)), 1, is_clear=count is None)
+            detection, powers, is_reliable = 0.0, sources.powers[:, 0], sources.is_clear
+        fields = self._coordinates(sources)
+        if self.space.speeds:
+            fitted = fields["speeds"]
+            fields["speeds"] = fitted.clamp(*self.space.speeds)
+            is_reliable &= bool(((fitted - fields["speeds"]).abs() <= fields["speed_errors"]).all())
+        return self._report(
+            {**fields, "powers": powers},
+            sources.spectrum,
+            count,
+            detection=torch.tensor(detection, dtype=torch.float64),
+            reliable=torch.tensor(is_reliable),
+            left_out=spectra.dead,
         )
 
+    def _sources(
+        self, spectra: Spectra, cells: Cells | None, count: int | None
+    ) -> tuple[Sources, float]:
+        """Return the sources by the method that suits the sound, and the detection statistic."""
+        fit = Fit(spectra, self.space)
+        detection, threshold = float(fit.evidence().max()), fit.threshold(self.false_alarm)
+        if cells is not None and (self.method == "votes" or spectra.kurtosis > _LEAST_KURTOSIS):
+            sources, distinctness = self._vote(spectra, cells.select(spectra.kept), count)
+            # Sources on all sides add up to a diffuse field, in which only the votes show them.
+            detection = max(detection, distinctness)
+            # Bursts of noise, such as gusts of wind, also come and go, but are no plane waves.
+            if distinctness > threshold or (fit.evidence(sources.vectors) > threshold).any():
+                return sources, detection
+            if self.method == "votes":
+                if count is None and detection < threshold:
+                    sources = Sources.none(sources.spectrum, len(spectra.kept), is_clear=True)
+                return sources._replace(is_clear=count is None and detection < threshold), detection
+        return fit_sources(fit, count, self.false_alarm), detection
 
-def _scrambled(spectra: Tensor) -> Tensor:
-    """Give each sensor random phases, the same for every sample: the sound without directions."""
-    shape = len(spectra), 1, *spectra.shape[2:]
-    turns = torch.rand(shape, generator=torch.Generator().manual_seed(0), device="cpu")
-    return spectra * torch.exp(2j * math.pi * turns).to(spectra.device)
+    def _vote(self, spectra: Spectra, cells: Cells, count: int | None) -> tuple[Sources, float]:
+        beams = Beams(cells.values, spectra)
+        vectors = beams.best_waves(self.space)
+        if self.voters:
+            pairs = zip(spectra.kept.tolist(), beams.mended(vectors), strict=True)
+            found = torch.stack([self.voters[index](values) for index, values in pairs])
+            cells = cells._replace(rise=cells.rise * found.any(2))
+            # A solver assumes the bin's own frequency, and its energy may lie a little off that.
+            ratios = self.transform.frequencies[spectra.kept] / spectra.frequencies
+            vectors = self.space.settle(found * ratios.float()[:, None, None])
+        return count_votes(cells, beams, vectors, self.space, count)
+
+    def _coordinates(self, sources: Sources) -> dict[str, Tensor]:
+        """Return the angles and the elevations or speeds, each with its standard error."""
+        vectors, space = sources.vectors, self.space
+        sides = vectors[:, None] + sources.deviations, vectors[:, None] - sources.deviations
+        angles, elevations = directions_of(vectors)
+        across, up = (short_way(a - b) / 2 for a, b in zip(*map(directions_of, sides), strict=True))
+        fields = {"angles": angles, "standard_errors": across.norm(dim=1)}
+        if space.speeds:
+            speeds = space.apparent_speeds(vectors)
+            radial = (sources.deviations[..., :2] * vectors[:, None, :2]).sum(2).norm(dim=1)
+            errors = speeds * radial / vectors[:, :2].square().sum(1)
+            return {**fields, "speeds": speeds, "speed_errors": errors.nan_to_num(math.inf)}
+        if (heights := self.points.axes[1]) is not None:
+            elevations = elevations.clamp(heights.min(), heights.max())
+            return {**fields, "elevations": elevations, "elevation_errors": up.norm(dim=1)}
+        return fields
+
+    def extra_repr(self) -> str:
+        solver = f", solver={type(self.voters[0].solver).__name__}" if self.voters else ""
+        return f", method={self.method!r}{solver}"
 
 
-def _check_band(band: Values, centre: float, rate: float) -> tuple[float, float]:
-    edges, lowest, highest = as_real(band, "band"), max(0.0, centre - rate / 2), centre + rate / 2
-    if edges.shape != (2,) or not lowest <= edges[0] < edges[1] <= highest:
-        raise ValueError(
-            f"the band must be two rising frequencies between {lowest:.10g} and {highest:.10g} Hz, "
-            f"which the sample rate allows, not {edges.tolist()}"
-        )
-    return float(edges[0]), float(edges[1])
+def _has_twin(vector: Tensor, weights: Tensor, spectra: Spectra, space: Space) -> bool:
+    """Whether a wave in another lobe looks like the source in its bins, as it can for a tone."""
+    trust = 1 / (1 + spectra.excess)
+    beam = (waves(spectra.rates, vector[None]) * (trust / trust.sum(1, True))[:, None]).mH.cfloat()
 
+    def match(others: Tensor) -> Tensor:
+        by_bin = squared_magnitude(waves(spectra.rates, others.float()) @ beam)[..., 0]
+        return (weights / weights.sum()).float() @ by_bin
 
-def _usual_frame(rate: float, width: float, crossing: float) -> int:
-    """Return 32 bins in the band, within 64 ms, or 8 times a wave's way across the array."""
-    resolving = min(32 * rate / width, max(0.064 * rate, 2 * rate / width))
-    least = max(resolving, 8 * crossing * rate)
-    if not least <= _MAX_FRAME:
-        raise ValueError(
-            f"a frame would need {least:.3g} samples, past the limit of {_MAX_FRAME:,}: "
-            "check the units of the band, the sample rate, the speed and the positions"
-        )
-    return 2 ** math.ceil(math.log2(least))
-
-
-def _resolving_power(positions: Tensor, with_elevation: bool) -> Tensor:
-    """Return the array's extent along each of its axes, relative to the longest, as ``(3, 3)``.
-
-    A flat array hardly tells low elevations apart, so their votes must be allowed to merge.
-    """
-    if not with_elevation:
-        return torch.eye(3, dtype=positions.dtype, device=positions.device)
-    _, extents, axes = torch.linalg.svd(positions - positions.mean(0), full_matrices=False)
-    return axes.T * (extents / extents[0])
+    alike = match(space.scan)
+    is_apart = (space.places(space.scan) - space.places(vector)).norm(dim=1) > 3
+    close = is_apart & (alike > _AMBIGUOUS_MATCH)
+    rivals = space.scan[close]
+    is_past_a_dip = match(space.settle((rivals + vector) / 2)) < alike[close] - 0.02
+    return bool((is_past_a_dip & space.is_searched(rivals)).any())

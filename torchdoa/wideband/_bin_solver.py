@@ -1,4 +1,4 @@
-"""One frequency bin: which of its cells vote, for what, and how strongly."""
+"""A narrowband solver of the user's choice, for the cells of one frequency bin."""
 
 import contextlib
 import math
@@ -9,13 +9,8 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 
-from torchdoa.arrays import Array, Manifold
-from torchdoa.dictionaries import squared_magnitude
-from torchdoa.estimates import Estimate, Estimator
-
-_CELL_FRAMES = 4  # the snapshots of one narrowband problem
-_VOTING_SHARE = 0.25
-_MOST_RISE = 30
+from torchdoa.arrays import Array, Manifold, unit_vectors
+from torchdoa.estimates import Estimator
 
 
 class _Whitened(Array):
@@ -36,7 +31,7 @@ class _Whitened(Array):
         return Manifold(super().manifold().rates, self.mixing.to(torch.complex128))
 
 
-class Bin(nn.Module):
+class BinSolver(nn.Module):
     """The narrowband solver for ``array`` at one wavelength.
 
     Args:
@@ -67,19 +62,12 @@ class Bin(nn.Module):
             self.array, search = plain
             self.solver = solver(dictionary(self.array, **search), **settings)
 
-    def forward(self, frames: Tensor) -> tuple[Estimate, Tensor]:
-        """Return the estimates and weights ``(B, cells)`` of the votes in ``(B, M, frames)``."""
-        manifold = self.array.manifold()
-        cells, rise = _clearest_cells(manifold.mix(frames))
-        found = self.solver(cells, 1)
-        steering = manifold.response(found.angles, found.elevations)
-        beam = squared_magnitude(steering.mH @ cells).sum((2, 3))
-        explained = beam / (_energy(steering) * _energy(cells))
-        return found, (rise.clamp(max=_MOST_RISE).sqrt() / (1.02 - explained)).nan_to_num()
-
-
-def beamwidth(array: Array) -> float:
-    return math.degrees(1 / array.aperture)
+    def forward(self, cells: Tensor) -> Tensor:
+        """Return the direction ``(C, 3)`` of each cell ``(C, M, L)``: zero where none is found."""
+        found = self.solver(
+            self.array.manifold().mix(cells.to(self.array.positions.device).cdouble()), 1
+        )
+        return unit_vectors(found.angles, found.elevations)[:, 0].nan_to_num().float().cpu()
 
 
 def _models(
@@ -91,7 +79,7 @@ def _models(
         yield whitened, {"elevations": "auto"}
         return
     # A source above the array has shorter delays than any in its plane, and would be misplaced.
-    count = math.ceil(90 / min(10, beamwidth(array) / 3))
+    count = math.ceil(90 / min(10, math.degrees(1 / array.aperture) / 3))
     # Only a level array cannot tell up from down.
     lowest = 0 if array.coordinates[:, 2].std() < 0.01 * array.aperture else -count
     if high - low == 360 and 8 * count * (count + 1 - lowest) <= most_points:
@@ -100,21 +88,3 @@ def _models(
         yield whitened, {"grid": azimuths, "elevations": heights}
     yield whitened, {}
     yield array, {}
-
-
-def _clearest_cells(frames: Tensor) -> tuple[Tensor, Tensor]:
-    """Return the cells that vote, ``(B, cells, M, 4)``, and the factors by which they rose."""
-    cells = frames.unfold(2, min(_CELL_FRAMES, frames.shape[2]), _CELL_FRAMES // 2).transpose(1, 2)
-    energy = _energy(cells)
-    # Dividing first keeps fourth powers of the samples within range.
-    purity = _energy(cells.mH @ cells / energy[..., None, None])
-    # Sound that has just begun has had no time to be reflected. Neighbouring cells overlap by half.
-    earlier = (torch.arange(energy.shape[1], device=energy.device) - 2).clamp(min=0)
-    rise = (energy / energy[:, earlier]).clamp(max=1e4)
-    clarity = (rise.sqrt() / (1.01 - purity)).nan_to_num()
-    chosen = clarity.topk(math.ceil(_VOTING_SHARE * clarity.shape[1])).indices
-    return cells.take_along_dim(chosen[..., None, None], dim=1), rise.gather(1, chosen)
-
-
-def _energy(matrices: Tensor) -> Tensor:
-    return squared_magnitude(matrices).sum((-2, -1))

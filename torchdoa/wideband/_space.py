@@ -1,0 +1,163 @@
+"""The plane waves that an array can tell apart, and the part of them that the user searches."""
+
+import math
+from functools import cached_property
+from typing import NamedTuple
+
+import torch
+from torch import Tensor, nn
+
+from torchdoa.arrays import Array, directions_of, flat_side, short_way, unit_vectors
+from torchdoa.dictionaries import Grid
+
+_GOLDEN_ANGLE = 137.50776405
+# A scan with this many points in a beamwidth misses a peak's height by a few per cent.
+_POINTS_PER_BEAM = 6.5
+_MOST_SCANNED = 20_000
+_CLEAR_MARGIN = 1.4
+
+
+class Retuned(Array):
+    """The user's array at another wavelength. As a subclass, it repeats none of its warnings."""
+
+
+class Sources(NamedTuple):
+    """What a method found in one sample."""
+
+    vectors: Tensor  # (K, 3)
+    deviations: Tensor  # (K, D, 3), a standard deviation of each vector along D independent axes
+    powers: Tensor  # (K, F), as shares of each bin's power
+    weights: Tensor  # (K, F), how much each bin tells of each source
+    spectrum: Tensor  # (N,)
+    is_clear: bool  # whether the data leave no doubt about the count
+
+    @classmethod
+    def none(cls, spectrum: Tensor, bins: int, *, is_clear: bool) -> "Sources":
+        vectors, by_bin = torch.zeros(0, 3).double(), torch.zeros(0, bins).double()
+        return cls(vectors, vectors[:, None], by_bin, by_bin, spectrum, is_clear)
+
+
+def is_clear_cut(margins: Tensor, chosen: Tensor) -> bool:
+    """Whether the ``chosen`` candidates lie well above the limit of 1, and the rest well below."""
+    others = margins.index_fill(0, chosen, 0)
+    return bool((margins[chosen] > _CLEAR_MARGIN).all() and (others < 1 / _CLEAR_MARGIN).all())
+
+
+class Space:
+    """Plane waves as vectors u, which reach the sensor at p earlier by p.u / speed.
+
+    At one speed u is the unit vector of the direction. With a range of speeds the array counts as
+    level and ``speed`` is the least, so the level part of u is the slowness in units of the
+    greatest, and an elevation el stands for the apparent speed ``speed`` / cos el. Phases are
+    linear in u, so fits move it in the span of the sensors, where the horizon is no special place.
+
+    Args:
+        array: at the shortest wavelength of the band, whose frequency is ``frequency``.
+        points: where the user wants the spectrum and the sources.
+        speeds: the least and the most, if the speed is searched.
+    """
+
+    def __init__(
+        self, array: Array, frequency: float, points: Grid, speeds: tuple[float, float] | None
+    ) -> None:
+        self.points, self.speeds, self.aperture = points, speeds, array.aperture
+        self.azimuth_only = points.elevations is None
+        self.heights = (
+            0 * points.angles if points.elevations is None else points.elevations
+        ).double()
+        self.grid = unit_vectors(points.angles, points.elevations).double()
+        places = array.coordinates - array.coordinates.mean(0)
+        self.delays = places / frequency
+        _, extents, axes = torch.linalg.svd(places, full_matrices=len(places) < 3)
+        low, high = array.field_of_view
+        if self.azimuth_only and high - low < 360 and extents[1] <= 0.02 * extents[0]:
+            along, normal = unit_vectors(places.new_tensor([low, (low + high) / 2]))
+            self.axes = along[None]
+        elif flat_side(places, tolerance=0.1) is not None:
+            self.axes, normal = axes[:2], axes[2]
+        else:
+            self.axes, normal = axes, 0 * axes[0]
+        # A flat array cannot tell its sides apart: take the grid's, or else the upper one.
+        side = normal @ (self.grid.mean(0) + places.new_tensor([1e-6, 1e-9, 1e-3]))
+        self.normal = normal if side >= 0 else -normal
+        # A fit may pass the horizon, so that a speed that is set too high bends no azimuth.
+        self.reach = 1.05 if speeds is None else 1.5
+        self.step = min(0.1, 1 / (_POINTS_PER_BEAM * self.aperture))
+        self.blur = min(math.radians(5), 1 / (3 * self.aperture))
+        # A flat array hardly tells low elevations apart, so they lie close together.
+        self._metric = axes[: len(extents)].T * (extents / extents[0])
+
+    @cached_property
+    def scan(self) -> Tensor:
+        """Evenly spread waves ``(N, 3)``, from which fits can start."""
+        dimensions = len(self.axes)
+        count = {1: 2 / self.step, 2: math.pi / self.step**2, 3: 4 * math.pi / self.step**2}
+        size = math.ceil(count[dimensions])
+        if dimensions == 1:
+            return self.settle(torch.linspace(-1, 1, size + 1).double()[:, None] * self.axes)
+        if size > 4 * _MOST_SCANNED:
+            # The sky of so large an array has too many beams, so only the user's part is scanned.
+            return self.settle(self.grid)
+        size = min(size, _MOST_SCANNED)
+        index = torch.arange(size, dtype=torch.float64)
+        if dimensions == 3:
+            heights = (1 - (2 * index + 1) / size).asin().rad2deg()
+            return unit_vectors(index * _GOLDEN_ANGLE, heights)
+        # The spiral runs a little past the rim, to line it with points.
+        radii = (index / size).sqrt() * (1 + self.step / 2)
+        return self.settle(radii[:, None] * unit_vectors(index * _GOLDEN_ANGLE)[:, :2] @ self.axes)
+
+    @property
+    def beams(self) -> float:
+        """The number of independent looks in a scan, from Rice's formula for the peaks of noise."""
+        across = 1 + 6 * self.aperture
+        return (across, across**2, 3 * across**2)[len(self.axes) - 1]
+
+    def settle(self, vectors: Tensor, reach: float = 1.0) -> Tensor:
+        """Return the waves nearest to ``vectors``, at most ``reach`` long in the sensors' span."""
+        if len(self.axes) == 3:
+            return nn.functional.normalize(vectors, dim=-1)
+        seen = vectors @ (self.axes.T @ self.axes).to(vectors)
+        length = seen.norm(dim=-1, keepdim=True)
+        unseen = (1 - length.square()).clamp(min=0).sqrt()
+        return seen * (reach / length).clamp(max=1) + unseen * self.normal.to(vectors)
+
+    def tangents(self, vectors: Tensor) -> Tensor:
+        """Return the D orthogonal ways in which a fit can move each vector, ``(..., D, 3)``."""
+        if len(self.axes) < 3:
+            return self.axes.to(vectors).expand(*vectors.shape[:-1], -1, -1)
+        azimuth, elevation = directions_of(vectors)
+        return torch.stack([unit_vectors(azimuth + 90), unit_vectors(azimuth, elevation + 90)], -2)
+
+    def visible(self, vectors: Tensor) -> Tensor:
+        """Return the vectors without an elevation that nobody asked for."""
+        if not self.azimuth_only:
+            return vectors
+        return nn.functional.normalize(vectors * vectors.new_tensor([1, 1, 0]), dim=-1)
+
+    def places(self, vectors: Tensor) -> Tensor:
+        """Return points whose distances tell how far apart the waves are, in units of ``blur``."""
+        seen = self.visible(vectors)
+        return (seen if self.azimuth_only else seen @ self._metric.to(seen)) / self.blur
+
+    def is_searched(self, vectors: Tensor) -> Tensor:
+        """Return which of ``(K, 3)`` lie among the user's points, give or take a step."""
+        inside = torch.ones(len(vectors), dtype=torch.bool)
+        axes = self.points.axes[: 1 if self.speeds else 2]
+        for found, values in zip(directions_of(vectors), axes, strict=False):
+            if values is not None:
+                axis = torch.from_numpy(values).unique()
+                step = float(axis.diff().median()) if len(axis) > 1 else 0
+                slack = max(step, 2 * math.degrees(self.blur))
+                inside &= short_way(found[:, None] - axis).abs().amin(1) <= slack
+        return inside
+
+    def apparent_speeds(self, vectors: Tensor) -> Tensor:
+        assert self.speeds is not None
+        return self.speeds[0] / vectors[..., :2].norm(dim=-1)
+
+
+def waves(rates: Tensor, vectors: Tensor) -> Tensor:
+    """Return responses ``(F, K, M)`` for phase rates ``(F, M, 3)`` and ``([F,] K, 3)``."""
+    phase = vectors @ rates.to(vectors).mT
+    return torch.complex(phase.cos(), phase.sin())
