@@ -48,6 +48,16 @@ def is_transformed() -> bool:
     return torch.compiler.is_compiling() or torch._C._are_functorch_transforms_active()  # noqa: SLF001
 
 
+def is_readable(values: Tensor) -> bool:
+    """Whether Python can look at ``values`` without waiting for a device or breaking a graph."""
+    return values.is_cpu and not torch.compiler.is_compiling()
+
+
+def is_known_false(flags: Tensor) -> bool:
+    """Whether no flag is set, if that is free to see: for a short cut that changes no result."""
+    return is_readable(flags) and not flags.any()
+
+
 def refuse_tracing(obstacle: str) -> None:
     """Stop ``torch.jit.trace``, which would record what this call does to its example as fixed."""
     if torch.jit.is_tracing():

@@ -4,11 +4,14 @@ import pytest
 import torch
 
 import torchdoa as td
+from torchdoa.solvers import ADMM, IAA, LISTA
 
 ON_GRID = [td.ISTA, td.FISTA, td.IHT, td.CEL0, td.GroupMCP, td.JLZA, td.ALICE]
 SOLVERS = [*ON_GRID, td.ASPG, td.LFBF, td.SlidingFrankWolfe, td.SlidingL0]
+# These have no fused kernel.
+TORCH_ONLY = [LISTA, ADMM, td.SBL, IAA]
 ULA_ONLY = [td.RootMUSIC, td.ESPRIT]
-ESTIMATORS = [*SOLVERS, td.Bartlett, td.Capon, td.MUSIC, td.OMP, td.SBL, *ULA_ONLY]
+ESTIMATORS = [*SOLVERS, ADMM, td.SBL, IAA, td.Bartlett, td.Capon, td.MUSIC, td.OMP, *ULA_ONLY]
 
 ARRAY = td.ULA(8)
 ANGLES = [-20.3, 30.4]

@@ -7,7 +7,7 @@ from torchdoa.baselines.min_norm import MinNorm
 from torchdoa.baselines.music import MUSIC
 from torchdoa.baselines.omp import OMP
 from torchdoa.baselines.root_music import RootMUSIC
-from torchdoa.baselines.sbl import SBL
 from torchdoa.baselines.wsf import WSF
+from torchdoa.solvers.sbl import SBL
 
 __all__ = ["ESPRIT", "MUSIC", "OMP", "SBL", "WSF", "Bartlett", "Capon", "MinNorm", "RootMUSIC"]

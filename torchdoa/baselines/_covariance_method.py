@@ -9,9 +9,7 @@ from torch import Tensor
 
 from torchdoa.arrays import uniform_spacing, unit_vectors
 from torchdoa.baselines._averaging import CoArray, mirror_order, smoothed, with_backward
-from torchdoa.baselines._beams import chunk_size, double_atoms
 from torchdoa.baselines._eigen import hermitian_eigen
-from torchdoa.baselines._pursuit import pursue
 from torchdoa.checks import integer, one_of
 from torchdoa.dictionaries import (
     CovarianceDictionary,
@@ -23,7 +21,7 @@ from torchdoa.dictionaries import (
     root,
     squared_magnitude,
 )
-from torchdoa.estimates import Estimator, Model
+from torchdoa.estimates import Estimator, Model, chunk_size, double_atoms, pursue
 
 # With fewer snapshots per sensor than this, the eigenvalues of noise spread too far for MDL.
 _SNAPSHOTS_FOR_MDL = 4

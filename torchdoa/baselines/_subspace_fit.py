@@ -7,8 +7,8 @@ import torch
 from torch import Tensor
 
 from torchdoa.arrays import Manifold
-from torchdoa.baselines._beams import beam_powers
 from torchdoa.dictionaries import Grid, least_squares, squared_magnitude
+from torchdoa.estimates import beam_powers
 from torchdoa.modules import carries_derivative
 
 _STEPS = 50

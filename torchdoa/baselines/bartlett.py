@@ -1,10 +1,16 @@
 """The conventional beamformer."""
 
-from torchdoa.baselines._beams import quadratic_forms
 from torchdoa.baselines._covariance_method import CovarianceMethod
-from torchdoa.baselines._pursuit import fit_peaks, refit
 from torchdoa.dictionaries import Samples
-from torchdoa.estimates import Estimate, Model, find_peaks, from_peaks
+from torchdoa.estimates import (
+    Estimate,
+    Model,
+    find_peaks,
+    fit_peaks,
+    from_peaks,
+    quadratic_forms,
+    refit,
+)
 
 
 class Bartlett(CovarianceMethod):

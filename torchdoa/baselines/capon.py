@@ -2,11 +2,10 @@
 
 import torch
 
-from torchdoa.baselines._beams import beam_powers
 from torchdoa.baselines._covariance_method import CovarianceMethod
 from torchdoa.checks import number
 from torchdoa.dictionaries import Samples
-from torchdoa.estimates import Estimate, Model, find_peaks, from_peaks
+from torchdoa.estimates import Estimate, Model, beam_powers, find_peaks, from_peaks
 
 
 class Capon(CovarianceMethod):

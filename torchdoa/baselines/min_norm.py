@@ -2,10 +2,9 @@
 
 import torch
 
-from torchdoa.baselines._beams import beam_powers
 from torchdoa.baselines._subspace import NullMethod
 from torchdoa.dictionaries import Samples
-from torchdoa.estimates import Estimate, Peaks, find_peaks
+from torchdoa.estimates import Estimate, Peaks, beam_powers, find_peaks
 
 
 class MinNorm(NullMethod):

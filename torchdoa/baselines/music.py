@@ -1,9 +1,8 @@
 """Multiple signal classification."""
 
-from torchdoa.baselines._beams import beam_powers
 from torchdoa.baselines._subspace import NullMethod
 from torchdoa.dictionaries import Samples
-from torchdoa.estimates import Estimate, find_peaks
+from torchdoa.estimates import Estimate, beam_powers, find_peaks
 
 
 class MUSIC(NullMethod):

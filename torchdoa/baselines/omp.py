@@ -1,10 +1,16 @@
 """Orthogonal matching pursuit."""
 
-from torchdoa.baselines._beams import chunk_size
-from torchdoa.baselines._pursuit import DYNAMIC_RANGE_DB, pursue
 from torchdoa.checks import number
 from torchdoa.dictionaries import MatrixDictionary, Samples, SteeringDictionary
-from torchdoa.estimates import Estimate, Estimator, Model, from_peaks
+from torchdoa.estimates import (
+    DYNAMIC_RANGE_DB,
+    Estimate,
+    Estimator,
+    Model,
+    chunk_size,
+    from_peaks,
+    pursue,
+)
 
 
 class OMP(Estimator):

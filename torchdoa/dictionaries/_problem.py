@@ -66,6 +66,10 @@ class Atoms:
             return packed.mT
         return torch.complex(packed[..., 0::2, :], packed[..., 1::2, :]).mT
 
+    def apply(self, x: Tensor) -> Tensor:
+        """Return A X, packed as ``(B, C, P D)``."""
+        return x.reshape(x.shape[0], x.shape[1] // self.parts, len(self.operator)) @ self.operator
+
     def residual(self, x: Tensor, y: Tensor) -> Tensor:
         """Return Y - A X, packed like ``y`` as ``(B, C, P D)``."""
         columns = x.reshape(-1, len(self.operator))

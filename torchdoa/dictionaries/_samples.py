@@ -62,6 +62,8 @@ class Samples:
     is_covariance: bool
     dtype: torch.dtype  # the complex type of results
     checksum: Tensor | None = None  # the energy that the values had, if they are the caller's
+    # Nothing may depend on a look at the values, which would stall a device or break a graph.
+    unread: bool = False
 
     def __len__(self) -> int:
         return len(self.values)
@@ -73,7 +75,7 @@ class Samples:
 
     def for_later(self) -> "Samples":
         """Return what ``basis`` will need, without all that was derived from it."""
-        if self.values.numel() <= _COPIED:
+        if self.unread or self.values.numel() <= _COPIED:
             return replace(self, values=self.values.clone())
         return replace(self, checksum=self.energy.detach())
 
@@ -101,6 +103,9 @@ class Samples:
         if self.is_covariance:
             matrix = self.values.to(torch.complex128)
             return (matrix + matrix.mH) * (self.weight / 2)
+        if self.unread:
+            data = self.values.to(torch.complex128)
+            return data @ data.mH
         _, sensors, snapshots = self.values.shape
         width = min(snapshots, max(256, _BLOCK // sensors))
         grams = []
@@ -108,14 +113,14 @@ class Samples:
             blocks = (block.to(torch.complex128) for block in group.split(width, dim=2))
             first = next(blocks)
             grams.append(sum((block @ block.mH for block in blocks), first @ first.mH))
-        return _finite(grams[0] if len(grams) == 1 else torch.cat(grams))
+        return self._finite(grams[0] if len(grams) == 1 else torch.cat(grams))
 
     @cached_property
     def energy(self) -> Tensor:
         """The squared Frobenius norm of Y, ``(B,)``."""
         if self.is_reduced:
             return self.gram.diagonal(0, 1, 2).real.sum(1)
-        return _finite(squared_magnitude(self.factor).sum((1, 2)))
+        return self._finite(squared_magnitude(self.factor).sum((1, 2)))
 
     @cached_property
     def live(self) -> Tensor:
@@ -130,7 +135,12 @@ class Samples:
         (Soubies et al. 2021, Proposition 1).
         """
         if not self.is_reduced:
-            return _finite(self.values.to(torch.complex128))
+            return self._finite(self.values.to(torch.complex128))
+        if self.unread:
+            # A load just above rounding error gives every matrix a factor, without a branch.
+            heard = self.energy[:, None] > 0
+            load = torch.where(heard, 1e-13 * self.energy[:, None], 1).expand(self.gram.shape[:2])
+            return torch.linalg.cholesky_ex(self.gram + load.diag_embed()).L * heard[..., None]
         gram = self.gram.detach()
         factor, failed = torch.linalg.cholesky_ex(gram)
         singular = failed != 0
@@ -172,6 +182,9 @@ class Samples:
             return left @ right
         solved = _pseudo_inverse(self.factor) @ data
         return left @ right + (solved - solved.detach())
+
+    def _finite(self, values: Tensor) -> Tensor:
+        return values if self.unread else _finite(values)
 
 
 def check_data(data: Data, sensors: int) -> tuple[Samples, torch.Size]:

@@ -151,10 +151,14 @@ def state_of(module: nn.Module) -> list[Tensor]:
 
 def version_of(module: nn.Module) -> tuple[Any, ...]:
     """Return a key that changes when the module's state is moved, cast or edited in place."""
-    return tuple(
-        (t.dtype, t.device, t.detach().cpu().resolve_conj().numpy().tobytes())
-        for t in state_of(module)
-    )
+    return tuple((t.dtype, t.device, _content(t)) for t in state_of(module))
+
+
+def _content(values: Tensor) -> Any:
+    if values.is_cpu or values.is_inference():
+        return values.detach().cpu().resolve_conj().numpy().tobytes()
+    # Reading a device would stall it. Its counter of edits misses only those through ``.data``.
+    return id(values), values._version  # noqa: SLF001
 
 
 def least_squares(columns: Tensor, observed: Tensor) -> Tensor:
@@ -163,4 +167,4 @@ def least_squares(columns: Tensor, observed: Tensor) -> Tensor:
     energies = gram.diagonal(0, 1, 2).real
     # The ridge only matters for columns that coincide.
     ridge = torch.where(energies > 0, 1e-12 * energies, 1)
-    return torch.linalg.solve(gram + ridge.diag_embed(), columns.mH @ observed)
+    return torch.linalg.solve_ex(gram + ridge.diag_embed(), columns.mH @ observed).result

@@ -7,6 +7,7 @@ from torch import Tensor
 
 from torchdoa.arrays import directions_of, unit_vectors
 from torchdoa.dictionaries import Grid, Problem
+from torchdoa.modules import is_known_false
 
 # Maxima this few points apart within one run of atoms are ripple on a single source.
 _RIPPLE = 3
@@ -21,32 +22,49 @@ class Peaks(NamedTuple):
     elevations: Tensor | None
 
 
-def find_peaks(heights: Tensor, grid: Grid, wanted: Tensor | int, *, sparse: bool) -> Peaks:
+def find_peaks(
+    heights: Tensor,
+    grid: Grid,
+    wanted: Tensor | int,
+    *,
+    sparse: bool,
+    floor: float = 0.0,
+    fill: bool = False,
+) -> Peaks:
     """Return up to ``wanted`` peaks, a number or ``(B,)``, of non-negative ``heights`` ``(B, N)``.
 
     In a sparse spectrum a peak is a run of adjacent atoms, ranked by its sum and placed at its
     centroid; a long run is divided between its humps. In a smooth spectrum it is a local maximum,
-    ranked by its height and placed by a parabola.
+    ranked by its height and placed by a parabola. K is the largest count, and peaks under
+    ``floor`` times the strongest are not found.
+
+    ``fill`` says that there are ``wanted`` sources. K is then that number, whatever the data, and
+    in a sparse spectrum the strongest peak is cut in two sooner than such a faint one is taken.
     """
     level = heights.detach()
     merged = torch.zeros_like(level).scatter_reduce(1, grid.twins.expand_as(level), level, "amax")
     if sparse:
-        uphill = _highest_nearby(merged, grid, _RIPPLE)
-        is_peak = (uphill == torch.arange(len(grid), device=level.device)) & (merged > 0)
-    else:
-        is_peak = _local_maxima(merged, grid) & (merged > 0)
+        summit = _highest_nearby(merged, grid, _RIPPLE)
+        # Each jump doubles the way climbed.
+        for _ in range(len(grid).bit_length()):
+            summit = summit.gather(1, summit)
+        summit = summit[:, grid.twins]
+        if floor and fill:
+            summit = _divided(level, summit, grid, int(wanted), floor)
+        merged = _masses(level, summit)
+    strengths = merged if sparse else merged * _local_maxima(merged, grid)
+    is_peak = strengths > 0
+    if floor and not fill:
+        is_peak = is_peak & (strengths >= floor * strengths.amax(1, keepdim=True))
     count = is_peak.sum(1).clamp(max=wanted)
-    width = int(count.max()) if len(count) else 0
+    if isinstance(wanted, int) and (fill or torch.compiler.is_compiling()):
+        width = min(wanted, len(grid))
+    else:
+        width = int(count.max()) if len(count) else 0
     found = torch.arange(width, device=level.device) < count[:, None]
-    if not sparse:
-        index = (merged * is_peak).topk(width).indices
-        return Peaks(found, index, *_vertices(heights, index, grid))
-
-    summit = uphill[:, grid.twins]
-    while not torch.equal(higher := uphill.gather(1, summit), summit):
-        summit = higher
-    index = (torch.zeros_like(level).scatter_add(1, summit, level) * is_peak).topk(width).indices
-    return Peaks(found, index, *_centroids(heights, summit, index, grid))
+    index = strengths.topk(width).indices
+    places = _centroids(heights, summit, index, grid) if sparse else _vertices(heights, index, grid)
+    return Peaks(found, index, *places)
 
 
 def highest_peak(heights: Tensor, grid: Grid, *, between: bool) -> Peaks:
@@ -67,7 +85,7 @@ def rematched(peaks: Peaks, problem: Problem, x: Tensor, grid: Grid) -> Peaks:
 
     The centroid misleads where a source is a wide cluster of atoms, or large ones that cancel.
     """
-    if not peaks.found.any():
+    if is_known_false(peaks.found):
         return peaks
     atoms = problem.atoms
     closeness = (atoms.matrix.mH[peaks.point] @ atoms.matrix).detach().abs()
@@ -78,9 +96,27 @@ def rematched(peaks: Peaks, problem: Problem, x: Tensor, grid: Grid) -> Peaks:
     return highest_peak(matches * own, grid, between=True)._replace(found=peaks.found)
 
 
+def _masses(level: Tensor, summit: Tensor) -> Tensor:
+    """Return the sum over each peak at its summit, and zeros elsewhere."""
+    return torch.zeros_like(level).scatter_add(1, summit, level)
+
+
+def _divided(level: Tensor, summit: Tensor, grid: Grid, wanted: int, floor: float) -> Tensor:
+    """Cut the strongest peak at its mean azimuth, while fewer than ``wanted`` reach the floor."""
+    for _ in range(wanted - 1):
+        masses = _masses(level, summit)
+        most, top = masses.max(1, keepdim=True)
+        lacking = (masses >= floor * most).sum(1, keepdim=True) < wanted
+        offsets, own = grid.difference(grid.angles, grid.angles[top]), level * (summit == top)
+        mean = (own * offsets).sum(1, keepdim=True) / most.where(most > 0, 1)
+        beyond = own * (lacking & ((offsets - mean) * mean.sign() > 0))
+        summit = torch.where(beyond > 0, beyond.argmax(1, keepdim=True), summit)
+    return summit
+
+
 def _local_maxima(heights: Tensor, grid: Grid) -> Tensor:
     """Return which points no neighbour beats, without a sort. The first wins a tie."""
-    first, second = grid.edges[:, grid.edges[0] < grid.edges[1]]
+    first, second = grid.edges[:, : grid.edges.shape[1] // 2].aminmax(dim=0)
     rows = heights.T.contiguous()
     rises = rows.index_select(0, second) > rows.index_select(0, first)
     beaten = torch.zeros_like(rows, dtype=torch.bool).index_add_(0, first, rises)

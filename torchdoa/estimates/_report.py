@@ -1,6 +1,7 @@
 """From what an estimator found in a flat batch to an ``Estimate``."""
 
 import math
+from collections.abc import Callable
 from dataclasses import replace
 from functools import partial
 from typing import Any
@@ -8,9 +9,14 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from torchdoa.dictionaries import Dictionary, Grid, Problem, Samples
+from torchdoa.dictionaries import Atoms, Dictionary, Grid, Problem, Samples
 from torchdoa.estimates._peaks import Peaks, find_peaks, rematched
 from torchdoa.estimates.estimate import Estimate, updated, widen
+
+# The sample, the grid point and the C values of each non-zero row of X.
+Support = tuple[Tensor, Tensor, Tensor]
+# An estimate keeps an X of up to this many numbers whole, and of a larger one only the support.
+_KEPT_WHOLE = 2**18
 
 
 def from_coefficients(
@@ -20,20 +26,24 @@ def from_coefficients(
     num_sources: int | None,
     *,
     rematch: bool = False,
+    floor: float = 0.0,
+    refine: Callable[[Peaks], Peaks] | None = None,
     **fields: Any,
 ) -> Estimate:
     """Report the packed solution ``x`` of an on-grid solver, with further ``fields``."""
     # In the data's units, the squares of single precision could overflow or vanish.
     relative = dictionary.spectrum(replace(problem, scale=torch.ones_like(problem.scale)), x)
     wanted = num_sources or dictionary.max_sources
-    peaks = find_peaks(dictionary.amplitudes(relative), dictionary.points, wanted, sparse=True)
+    heights, fill = dictionary.amplitudes(relative), num_sources is not None
+    peaks = find_peaks(heights, dictionary.points, wanted, sparse=True, floor=floor, fill=fill)
     if rematch and dictionary.points.angular:
         peaks = rematched(peaks, problem, x, dictionary.points)
-    # Keeping the support alone holds the memory of a large batch down.
-    sample, atom = x.detach().abs().amax(1).nonzero(as_tuple=True)
-    units = (problem.scale[sample] / problem.atoms.gains[atom]).to(x.dtype)
-    rows = problem.atoms.unpack(x[sample, :, atom].T) * units[:, None]
-    spectrum, support = dictionary.spectrum(problem, x), (sample, atom, rows)
+    if refine is not None:
+        peaks = refine(peaks)
+    support = partial(_nonzero_rows, problem.atoms, problem.scale, x)
+    if not problem.samples.unread and x.numel() > _KEPT_WHOLE:
+        support = partial(tuple, support())
+    spectrum = dictionary.spectrum(problem, x)
     estimate = from_peaks(
         dictionary, problem.samples, peaks, num_sources, spectrum=spectrum, support=support
     )
@@ -48,7 +58,7 @@ def from_peaks(
     *,
     spectrum: Tensor | None = None,
     fit: tuple[Tensor, Tensor] | None = None,
-    support: tuple[Tensor, Tensor, Tensor] | None = None,
+    support: Callable[[], Support] | None = None,
     **per_source: Tensor,
 ) -> Estimate:
     """Report sources in any order.
@@ -56,7 +66,7 @@ def from_peaks(
     Args:
         spectrum: by default, each power at its source's grid point.
         fit: the rows of X ``(B, K, C)`` and their powers ``(B, K)``; by default, least squares.
-        support: the sample, grid point and values of each non-zero row of X; by default, ``fit``.
+        support: gives the non-zero rows of X, when they are asked for; by default, ``fit``.
         per_source: further ``(B, K)`` fields of the estimate.
     """
     real, grid = samples.dtype.to_real(), dictionary.points
@@ -66,18 +76,32 @@ def from_peaks(
         fit = dictionary.fit(samples, columns * found[:, None])
     rows, powers = fit
     if spectrum is None:
-        spectrum = powers.new_zeros(len(samples), len(grid))
+        spectrum = powers.new_zeros(powers.shape[0], len(grid))
         spectrum = spectrum.scatter_add(1, peaks.point, powers * found)
     if support is None:
-        sample, source = found.nonzero(as_tuple=True)
-        support = sample, peaks.point[sample, source], rows[sample, source]
+        support = partial(_fitted_rows, found, peaks.point, rows)
     return Estimate(
         spectrum=spectrum.to(real),
-        build_coefficients=partial(coefficients_of, dictionary, samples.for_later(), *support),
+        build_coefficients=partial(_on_request, dictionary, samples.for_later(), support),
         **in_order(
             grid, peaks._replace(found=found), num_sources, real, powers=powers, **per_source
         ),
     )
+
+
+def _nonzero_rows(atoms: Atoms, scale: Tensor, x: Tensor) -> Support:
+    sample, atom = x.detach().abs().amax(1).nonzero(as_tuple=True)
+    units = (scale[sample] / atoms.gains[atom]).to(x.dtype)
+    return sample, atom, atoms.unpack(x[sample, :, atom].T) * units[:, None]
+
+
+def _fitted_rows(found: Tensor, points: Tensor, rows: Tensor) -> Support:
+    sample, source = found.nonzero(as_tuple=True)
+    return sample, points[sample, source], rows[sample, source]
+
+
+def _on_request(dictionary: Dictionary, samples: Samples, support: Callable[[], Support]) -> Tensor:
+    return coefficients_of(dictionary, samples, *support())
 
 
 def in_order(

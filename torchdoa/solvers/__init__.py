@@ -1,31 +1,39 @@
 """The iterative solvers: one module per algorithm."""
 
 from torchdoa.solvers._recommended import estimate
+from torchdoa.solvers.admm import ADMM
 from torchdoa.solvers.alice import ALICE
 from torchdoa.solvers.cel0 import CEL0
 from torchdoa.solvers.fista import FISTA
 from torchdoa.solvers.frank_wolfe.solver import SlidingFrankWolfe
 from torchdoa.solvers.group_mcp import GroupMCP
+from torchdoa.solvers.iaa import IAA
 from torchdoa.solvers.iht import IHT
 from torchdoa.solvers.ista import ISTA
 from torchdoa.solvers.jlza import JLZA
+from torchdoa.solvers.lista import LISTA
 from torchdoa.solvers.off_grid._solver import OffGridSolver, Solution
 from torchdoa.solvers.off_grid._taylor import TaylorModel
 from torchdoa.solvers.off_grid.aspg import ASPG
 from torchdoa.solvers.off_grid.lfbf import LFBF
 from torchdoa.solvers.proximal_gradient import ProximalGradient
+from torchdoa.solvers.sbl import SBL
 from torchdoa.solvers.sliding_l0 import SlidingL0
 from torchdoa.unrolling import Solver
 
 __all__ = [
+    "ADMM",
     "ALICE",
     "ASPG",
     "CEL0",
     "FISTA",
+    "IAA",
     "IHT",
     "ISTA",
     "JLZA",
     "LFBF",
+    "LISTA",
+    "SBL",
     "GroupMCP",
     "ProximalGradient",
     "SlidingFrankWolfe",

@@ -56,6 +56,9 @@ class FISTA(ISTA, fused=True):
         backend: str = "auto",
         lam_ratio: float | None = None,
         newton: bool = False,
+        correction: int = 0,
+        refine: int = 0,
+        min_peak: float = 0.0,
     ) -> None:
         super().__init__(
             model,
@@ -65,6 +68,9 @@ class FISTA(ISTA, fused=True):
             learnable=learnable,
             backend=backend,
             lam_ratio=lam_ratio,
+            correction=correction,
+            refine=refine,
+            min_peak=min_peak,
         )
         if newton and self.learnable:
             raise ValueError("layers train on the torch path, which has no newton: choose one")

@@ -41,9 +41,20 @@ class ISTA(ForwardBackward, fused=True):
         learnable: Learnable = False,
         backend: str = "auto",
         lam_ratio: float | None = None,
+        correction: int = 0,
+        refine: int = 0,
+        min_peak: float = 0.0,
     ) -> None:
         super().__init__(
-            model, lam=lam, iterations=iterations, tol=tol, learnable=learnable, backend=backend
+            model,
+            lam=lam,
+            iterations=iterations,
+            tol=tol,
+            learnable=learnable,
+            backend=backend,
+            correction=correction,
+            refine=refine,
+            min_peak=min_peak,
         )
         self.lam_ratio = None if lam_ratio is None else number(lam_ratio, "lam_ratio", most=1)
 

@@ -19,8 +19,9 @@ class ProximalGradient(Solver):
 
     The penalty sees X for unit-norm columns and the data as given. More snapshots than sensors are
     first rotated into M columns, which keeps every row's norm. A ``lam`` given to the call
-    multiplies the penalty, and its prox then gets one step for each sample, ``(B, 1)``. Layers
-    learn ``step``, ``threshold`` (a factor on the penalty) and, with it on, ``momentum``.
+    multiplies the penalty, and its prox then gets one step for each sample, ``(B, 1)``, or
+    with a ``correction`` for each row, ``(B, N)``. Layers learn ``step``, ``threshold`` (a factor
+    on the penalty) and, with it on, ``momentum``.
 
     Args:
         penalty: a ``Penalty``. Its parameters are the solver's, and train with it.
@@ -48,6 +49,9 @@ class ProximalGradient(Solver):
         tol: float | None = None,
         learnable: Learnable = False,
         backend: str = "auto",
+        correction: int = 0,
+        refine: int = 0,
+        min_peak: float = 0.0,
     ) -> None:
         if not isinstance(penalty, Penalty):
             raise ValueError(
@@ -56,7 +60,14 @@ class ProximalGradient(Solver):
             )
         self.schedules = ("step", "threshold", "momentum")[: 3 if momentum else 2]
         super().__init__(
-            model, iterations=iterations, tol=tol, learnable=learnable, backend=backend
+            model,
+            iterations=iterations,
+            tol=tol,
+            learnable=learnable,
+            backend=backend,
+            correction=correction,
+            refine=refine,
+            min_peak=min_peak,
         )
         self.penalty = penalty
         if not momentum:
@@ -73,7 +84,7 @@ class ProximalGradient(Solver):
 
     def update(self, state: Momentum, layer: Layer) -> Momentum:
         step, scale = layer.step / layer.lipschitz, layer.scale.to(state.x.dtype)[:, None, None]
-        weight = step * layer.threshold * (layer.lam if layer.lam_given else 1)
+        weight = step * layer.threshold * (layer.lam if layer.lam_given or self.correction else 1)
         x = layer.prox(self.penalty, scale * layer.descend(state.z, step), weight) / scale
         if "momentum" not in self.schedules:
             return state._replace(x=x, z=x)

@@ -8,7 +8,8 @@ from torch import Tensor
 
 from torchdoa.dictionaries import Atoms, Problem
 from torchdoa.penalties import Parameter, Penalty
-from torchdoa.unrolling._loop import Progress, State, iterate
+from torchdoa.unrolling._loop import Progress, State, iterate, patience
+from torchdoa.unrolling._schedule import at
 
 
 class Inputs(NamedTuple):
@@ -37,7 +38,7 @@ class Layer:
     faster. Sums and real multiples work as on X itself, and ``unpack`` gives it as a matrix.
 
     Attributes:
-        lam: ``(B, 1)``, the lambda for the scaled Y.
+        lam: ``(B, 1)``, the lambda for the scaled Y. A ``correction`` makes it ``(B, N)``.
         index: the number of this iteration, from 0.
 
     Each name in the solver's ``schedules`` is an attribute too: this layer's factor, which is 1
@@ -103,6 +104,13 @@ class Layer:
         """Return X ``(B, N, C)`` in packed form."""
         return self.atoms.pack(matrix)
 
+    def factors_at(self, index: int) -> dict[str, Any]:
+        """Return one layer's factors, if this layer stands for all."""
+        return {name: at(factor, index) for name, factor in self.factors.items()}
+
+    def at(self, index: int) -> "Layer":
+        return Layer(self.atoms, self.inputs, self.factors_at(index), index)
+
     def repeat(
         self,
         update: Callable[[State, "Layer"], State],
@@ -125,7 +133,9 @@ class Layer:
             return (after, inputs), settled(before, after, layer) if settled else None
 
         watch = None if observe is None else lambda pair: observe(pair[0])
-        (state, _), progress = iterate(step, (state, self.inputs), limit, watch)
+        (state, _), progress = iterate(
+            step, (state, self.inputs), limit, watch, patience(self.y, limit)
+        )
         return state, progress
 
 

@@ -1,17 +1,21 @@
 """The loop of the torch path, in which each sample stops on its own test."""
 
 from collections.abc import Callable
-from functools import cache
+from functools import cache, partial
 from typing import Any, NamedTuple, TypeVar
 
 import torch
 from torch import Tensor
 
 from torchdoa.estimates import Trace
-from torchdoa.modules import refuse_tracing
+from torchdoa.modules import is_readable, refuse_tracing
 
 # A tensor or nested tuples of tensors, each with the batch as its first axis.
 State = TypeVar("State")
+# Each look makes a device finish its queue, which takes about as long as some dozen iterations.
+_DEVICE_ITERATIONS = 50
+# A compiler unrolls the loop, which is slow beyond this.
+_COMPILED_LAYERS = 200
 
 
 class Progress(NamedTuple):
@@ -24,34 +28,57 @@ def iterate(
     state: State,
     limit: int,
     observe: Callable[[State], None] | None = None,
+    look_every: int = 1,
 ) -> tuple[State, Progress]:
     """Apply ``update(state, k)`` up to ``limit`` times. It returns a state, and who has settled.
 
-    Settled samples leave the batch, so they cost nothing more. ``observe`` sees the whole batch
+    Settled samples leave the batch, so they cost nothing more. If they are looked for less often,
+    they are held still until then, which gives the same result. ``observe`` sees the whole batch
     after every iteration.
     """
     first: Any = state
     while not isinstance(first, Tensor):
         first = first[0]
-    if first.is_cpu and not torch.compiler.is_compiling():
+    if is_readable(first):
         _keep_freed_memory()
     running = torch.arange(first.shape[0], device=first.device)
     iterations = torch.full_like(running, limit)
     converged = torch.zeros_like(running, dtype=torch.bool)
+    done = torch.zeros_like(converged)
     retired: list[tuple[Tensor, State]] = []
     for k in range(limit):
-        state, settled = update(state, k)
+        before, (state, settled) = state, update(state, k)
         if settled is not None:
             refuse_tracing("a loop that stops on the data (tol > 0)")
-        if settled is not None and settled.any():
-            iterations[running[settled]], converged[running[settled]] = k + 1, True
+            if look_every > 1:
+                state = _mapped(partial(_unless, done), before, state)
+                done, fresh = done | settled, settled & ~done
+                fresh = torch.zeros_like(converged).scatter(0, running, fresh)
+                iterations, converged = iterations.masked_fill(fresh, k + 1), converged | fresh
+                settled = done if (k + 1) % look_every == 0 and k + 1 < limit else None
+        leaving = settled is not None and settled.any()
+        if leaving:
+            if look_every == 1:
+                iterations[running[settled]], converged[running[settled]] = k + 1, True
             retired.append((running[settled], select(state, settled)))
-            running, state = running[~settled], select(state, ~settled)
+            running, done, state = select((running, done, state), ~settled)
         if observe is not None:
             observe(_reunite([*retired, (running, state)]))
-        if not running.shape[0]:
+        if (leaving or is_readable(running)) and not running.shape[0]:
             break
     return _reunite([*retired, (running, state)]), Progress(iterations, converged)
+
+
+def patience(values: Tensor, limit: int) -> int:
+    """Return after how many iterations of a cheap loop to look at who has settled."""
+    if is_readable(values):
+        return 1
+    unrolled = torch.compiler.is_compiling() and limit <= _COMPILED_LAYERS
+    return limit + 1 if unrolled or torch.compiler.is_exporting() else _DEVICE_ITERATIONS
+
+
+def _unless(done: Tensor, before: Tensor, after: Tensor) -> Tensor:
+    return after if after is before else before.where(done.view(-1, *[1] * (after.ndim - 1)), after)
 
 
 def select(state: State, samples: Tensor) -> State:

@@ -1,6 +1,7 @@
 """Hyperparameters that can be learned layer by layer."""
 
 from collections.abc import Iterable, Sequence
+from typing import Any
 
 import torch
 from torch import Tensor, nn
@@ -35,9 +36,11 @@ class Schedule(nn.Module):
         return "fixed" if self.log_factors is None else f"layers={self.layers}"
 
 
-def at(factors: Tensor, layer: int) -> Tensor:
-    """Return one layer's entry of a schedule, or the single entry of a fixed one."""
-    return factors[min(layer, len(factors) - 1)]
+def at(factors: Any, layer: int) -> Any:
+    """Return one layer's entry of a list or a vector, or its only one. Others serve all layers."""
+    if isinstance(factors, list) or (isinstance(factors, Tensor) and factors.ndim == 1):
+        return factors[min(layer, len(factors) - 1)]
+    return factors
 
 
 def check_learnable(learnable: Learnable, known: Sequence[str]) -> bool | tuple[str, ...]:

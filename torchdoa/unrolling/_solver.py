@@ -1,6 +1,8 @@
 """The base of all iterative solvers."""
 
 from collections.abc import Callable, Iterator
+from dataclasses import replace
+from functools import partial
 from typing import Any, ClassVar
 
 import torch
@@ -8,13 +10,24 @@ from torch import Tensor, nn
 
 from torchdoa.checks import MAX_ITERATIONS, MAX_LAYERS, Values, integer, number, one_of
 from torchdoa.dictionaries import Data, Problem, Samples, row_norms, with_module
-from torchdoa.estimates import Estimate, Estimator, Model, from_coefficients, full_precision, join
-from torchdoa.modules import carries_derivative, is_transformed, refuse_tracing
+from torchdoa.estimates import (
+    Estimate,
+    Estimator,
+    Model,
+    Peaks,
+    from_coefficients,
+    full_precision,
+    join,
+)
+from torchdoa.modules import carries_derivative, is_readable
+from torchdoa.unrolling._backend import use_fused
+from torchdoa.unrolling._correction import Correction
 from torchdoa.unrolling._layer import Inputs, Layer, barely_moved
 from torchdoa.unrolling._levels import detection_level, scaled_lam
 from torchdoa.unrolling._loop import Progress, stack_trace
+from torchdoa.unrolling._refinement import Refinement
 from torchdoa.unrolling._request import Request, check_lam, check_start, on_live_sensors
-from torchdoa.unrolling._schedule import Learnable, Schedule, at, check_learnable
+from torchdoa.unrolling._schedule import Learnable, Schedule, check_learnable
 
 Lam = Tensor | float | None
 
@@ -39,6 +52,11 @@ class Solver(Estimator):
             or the names of some.
         backend: ``"torch"``, ``"fused"``, or ``"auto"`` for the fused CPU kernel whenever there is
             one and no gradient is wanted.
+        correction: the channels of a small convolutional network in each layer, which learns a
+            factor for each grid point: on lambda, or on the powers of ``SBL`` and ``IAA``.
+        refine: this many Gauss-Newton steps move the peaks off the grid. They learn ``spread``.
+        min_peak: a peak whose sum is under this share of the strongest one's is no source. If that
+            leaves fewer than ``num_sources``, the strongest is taken for a merged pair.
 
     Attributes:
         schedules: the hyperparameters that layers can learn. Each is a ``Schedule`` of that name.
@@ -49,6 +67,7 @@ class Solver(Estimator):
     """
 
     schedules: tuple[str, ...] = ()
+    other_learnables: ClassVar[tuple[str, ...]] = ()
     lam_degree: ClassVar[int] = 1
     lam_share: ClassVar[float] = 0.1
     default_iterations: ClassVar[int] = 10_000
@@ -60,7 +79,7 @@ class Solver(Estimator):
     rematch: ClassVar[bool] = False
     # The type to iterate in, if not that of the data.
     precision: ClassVar[torch.dtype | None] = None
-    has_kernel: ClassVar[bool] = False
+    has_kernel = False
     _fused_iteration: ClassVar[list[Any] | None] = None
 
     lam: Lam
@@ -82,9 +101,16 @@ class Solver(Estimator):
         tol: float | None = None,
         learnable: Learnable = False,
         backend: str = "auto",
+        correction: int = 0,
+        refine: int = 0,
+        min_peak: float = 0.0,
     ) -> None:
         super().__init__(model)
-        self.learnable = check_learnable(learnable, self.schedules)
+        self.correction = integer(correction, "correction", least=0, most=1024)
+        self.refine = integer(refine, "refine", least=0, most=100)
+        self.min_peak = number(min_peak, "min_peak", zero=True, most=1)
+        names = *self.schedules, *self.other_learnables, *["spread"] * bool(refine)
+        self.learnable = check_learnable(learnable, names)
         if iterations is None:
             iterations = self.default_layers if self.learnable else self.default_iterations
         value = None if lam is None else number(lam, "lam", zero=True)
@@ -99,6 +125,13 @@ class Solver(Estimator):
         layers = self.iterations if self.learnable else None
         for name in self.schedules:
             self.add_module(name, Schedule(layers, learned=self.learns(name)))
+        self.corrector: Correction | None = None
+        self.refiner: Refinement | None = None
+        if correction:
+            self.corrector = Correction(self.dictionary.points, layers, correction)
+            self.has_kernel = False
+        if refine:
+            self.refiner = Refinement(self.dictionary, refine, learned=self.learns("spread"))
 
     def forward(
         self,
@@ -119,12 +152,13 @@ class Solver(Estimator):
         """
         samples, shape = self.dictionary.check(data)
         num_sources = self.check_count(num_sources)
+        if self.has_fixed_depth and not is_readable(samples.values):
+            samples = replace(samples, unread=True)
         start = None if init is None else check_start(init, self.dictionary, samples, shape)
         given = self.own_lam(samples) if lam is None else check_lam(lam, samples, shape)
         gradient = self.wants_gradient(samples.values, start, given)
-        request = Request(
-            num_sources, start, given, self.use_fused(samples, gradient, trace), trace
-        )
+        fused = self.use_fused(samples, gradient, trace)
+        request = Request(num_sources, start, given, fused, trace)
         recording = torch.is_grad_enabled() and not request.fused
         with full_precision(samples), torch.set_grad_enabled(recording):
             return join(list(self._solve_chunks(samples, request)), shape)
@@ -183,36 +217,47 @@ class Solver(Estimator):
             x,
             request.num_sources,
             rematch=self.rematch and request.lam is None,
+            floor=self.min_peak,
+            refine=partial(self.refined, samples),
             objective=objective(x),
             trace=stack_trace(path),
             **progress._asdict(),
         )
 
-    def all_layers(self, problem: Problem, request: Request, **constants: Any) -> Layer:
-        """Return a layer that stands for all: each learned factor is ``(layers,)``."""
+    def factors(self, problem: Problem) -> dict[str, Any]:
+        """Return what layers see as attributes. A list or a vector has an entry for each layer."""
         schedules: dict[str, Any] = {name: getattr(self, name) for name in self.schedules}
-        factors = {
+        return {
             name: 1.0 if schedule.log_factors is None else schedule(problem.y)
             for name, schedule in schedules.items()
         }
+
+    def all_layers(self, problem: Problem, request: Request, **constants: Any) -> Layer:
+        """Return a layer that stands for all: each learned factor is ``(layers,)``."""
         inputs = Inputs.of(problem, self.lam_for(problem, request.lam), request.lam)
-        return Layer(problem.atoms, inputs, factors | constants)
+        return Layer(problem.atoms, inputs, self.factors(problem) | constants)
+
+    def corrected(self, state: Any, layer: Layer) -> Layer:
+        """Return the layer as the learned correction changes it."""
+        return (
+            layer
+            if self.corrector is None
+            else self.corrector.reweighted(layer, self.solution(state))
+        )
+
+    def refined(self, samples: Samples, peaks: Peaks) -> Peaks:
+        return peaks if self.refiner is None else self.refiner(self.dictionary, samples, peaks)
 
     def run_updates(
-        self, x: Tensor, layers: Layer, observe: Callable[[Tensor], None] | None
+        self, x: Any, layers: Layer, observe: Callable[[Any], None] | None
     ) -> tuple[Any, Progress]:
         """Return the last state. ``observe`` sees the solution after each iteration."""
-
-        def factors(k: int) -> dict[str, Any]:
-            pairs = layers.factors.items()
-            return {name: at(f, k) if isinstance(f, Tensor) else f for name, f in pairs}
-
         return layers.repeat(
-            self.update,
-            self.start(x, Layer(layers.atoms, layers.inputs, factors(0))),
+            lambda state, layer: self.update(state, self.corrected(state, layer)),
+            self.start(x, layers.at(0)),
             self.iterations,
             self.settled if self.tol else None,
-            factors=factors,
+            factors=layers.factors_at,
             observe=None if observe is None else lambda state: observe(self.solution(state)),
         )
 
@@ -226,6 +271,11 @@ class Solver(Estimator):
     def run_kernel(self, x: Tensor, layers: Layer) -> tuple[Tensor, Progress]:
         """Return the solution from the fused kernel, which may overwrite ``x``."""
         raise NotImplementedError
+
+    @property
+    def has_fixed_depth(self) -> bool:
+        """Whether this is a network, which a compiler can unroll."""
+        return bool(self.learnable) or not self.tol
 
     def learns(self, name: str) -> bool:
         return self.learnable is True or name in (self.learnable or ())
@@ -245,38 +295,23 @@ class Solver(Estimator):
         return scaled_lam(given, problem, self.lam_degree)
 
     def wants_gradient(self, *inputs: Tensor | None) -> bool:
-        if any(map(carries_derivative, inputs)):
-            return True
-        return any(map(carries_derivative, [*self.parameters(), *self.buffers()]))
+        return any(map(carries_derivative, [*inputs, *self.parameters(), *self.buffers()]))
 
     def use_fused(self, samples: Samples, gradient: bool, trace: bool) -> bool:
-        if self.backend == "torch":
-            return False
-        refuse_tracing("a fused kernel, nor choose a back end")
-        if not self.has_kernel:
-            obstacle = f"has no kernel for {type(self).__name__}: use backend='torch'"
-        elif gradient:
-            obstacle = "gives no gradients: call it under torch.no_grad()"
-        elif not samples.values.is_cpu:
-            obstacle = "runs on the CPU only: move the data there"
-        elif trace:
-            obstacle = "records no trace: leave out trace=True"
-        elif is_transformed():
-            obstacle = "cannot be compiled or transformed: call it as it is"
-        else:
-            return True
-        if self.backend == "fused":
-            raise ValueError(f"the fused back end {obstacle}, or use backend='auto'")
-        return False
+        lacking = None if self.has_kernel else type(self).__name__
+        return use_fused(self.backend, lacking, samples, gradient, trace)
 
     def is_as_given(self, request: Request) -> bool:
         """Whether something refers to the data as given, so that dead sensors must stay in it."""
         return request.lam is not None or request.start is not None
 
     def _solve_chunks(self, samples: Samples, request: Request) -> Iterator[Estimate]:
+        if samples.unread and torch.compiler.is_compiling():
+            yield self.solve(samples, request)
+            return
         size = self.chunk_size(samples)
         for index, chunk in enumerate(samples.split(size)):
-            if self.is_as_given(request):
+            if samples.unread or self.is_as_given(request):
                 yield self.solve(chunk, request.part(slice(index * size, (index + 1) * size)))
                 continue
             for model, part in on_live_sensors(self.dictionary, chunk):

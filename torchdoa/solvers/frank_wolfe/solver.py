@@ -3,6 +3,7 @@
 import math
 from collections.abc import Callable
 from dataclasses import replace
+from functools import partial
 from typing import NamedTuple
 
 import torch
@@ -174,7 +175,14 @@ class SlidingFrankWolfe(AzimuthSolver):
             peaks = self._sources(samples, peaks, lam * lowest * problem.scale)
         support = found.nonzero()[:, 0], point[found], rows[found]
         return replace(
-            from_peaks(dictionary, samples, peaks, num_sources, spectrum=spectrum, support=support),
+            from_peaks(
+                dictionary,
+                samples,
+                peaks,
+                num_sources,
+                spectrum=spectrum,
+                support=partial(tuple, support),
+            ),
             objective=objective,
             iterations=progress.iterations,
             converged=progress.converged,

@@ -14,7 +14,7 @@ def double_atoms(dictionary: Dictionary, samples: Samples) -> Atoms:
 def beam_powers(vectors: Tensor, columns: Tensor) -> Tensor:
     """Return |v_k^H a_n|^2, ``(B, K, N)``, for ``vectors`` ``(B, M, K)`` and A ``(M, N)``."""
     beams = vectors.mH.flatten(0, 1) @ columns
-    return squared_magnitude(beams).unflatten(0, (len(vectors), vectors.shape[2]))
+    return squared_magnitude(beams).unflatten(0, (vectors.shape[0], vectors.shape[2]))
 
 
 def quadratic_forms(matrices: Tensor, columns: Tensor) -> Tensor:

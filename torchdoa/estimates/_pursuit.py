@@ -5,9 +5,10 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor
 
-from torchdoa.baselines._beams import beam_powers, double_atoms
 from torchdoa.dictionaries import Dictionary, Samples, least_squares, noise_peak, squared_magnitude
-from torchdoa.estimates import Peaks, highest_peak
+from torchdoa.estimates._beams import beam_powers, double_atoms
+from torchdoa.estimates._peaks import Peaks, highest_peak
+from torchdoa.modules import is_known_false
 
 DYNAMIC_RANGE_DB = 20.0
 
@@ -49,7 +50,7 @@ def refit(dictionary: Dictionary, samples: Samples, fit: Fit) -> Fit:
     This is the idea of RELAX (Li and Stoica 1996), for all sources at once. A source stays within
     the half-power beam in which it began, and a sweep is kept only if it lowers the misfit.
     """
-    if not fit.peaks.found.any():
+    if is_known_false(fit.peaks.found):
         return fit
     columns = _unit_columns(dictionary, samples)
     overlap = beam_powers(fit.columns.detach(), columns.detach())
@@ -61,7 +62,7 @@ def refit(dictionary: Dictionary, samples: Samples, fit: Fit) -> Fit:
         peaks = _highest(dictionary, beam_powers(alone, columns) * beam)
         moved = fit_peaks(dictionary, samples, peaks._replace(found=fit.peaks.found))
         better = moved.misfit < fit.misfit * (1 - 1e-5)
-        if not better.any():
+        if is_known_false(better):
             break
         fit = _choose(better, moved, fit)
     return fit
@@ -77,7 +78,7 @@ def pursue(
 ) -> Fit:
     """Add the atom that best matches the residual, ``num_sources`` times or while that pays."""
     columns = _unit_columns(dictionary, samples)
-    nothing = columns.real.new_zeros(len(samples), 0, len(dictionary.grid))
+    nothing = columns.real.new_zeros(samples.values.shape[0], 0, len(dictionary.grid))
     fit = fit_peaks(dictionary, samples, _highest(dictionary, nothing))
     misfits, running = fit.misfit[:, None], samples.energy > 0
     count, best = torch.zeros_like(running, dtype=torch.long), fit
@@ -96,7 +97,7 @@ def pursue(
         absent = added._replace(found=torch.zeros_like(added.found))
         best = best._replace(peaks=_choose(keep, fit.peaks, _extend(best.peaks, absent)))
         running = running & (size - count < _PATIENCE) & (fit.misfit > 1e-12 * samples.energy)
-        if not running.any():
+        if is_known_false(running):
             break
     return fit_peaks(dictionary, samples, best.peaks)
 
