@@ -2,6 +2,7 @@
 
 import subprocess
 import sys
+from dataclasses import dataclass
 from pathlib import Path
 
 import numpy as np
@@ -79,6 +80,27 @@ class Network(nn.Module):
         return self.head(mixed.to(self.options["type"]), num_sources)
 
 
+@dataclass(slots=True, frozen=True)
+class Slotted(td.penalties.Penalty):
+    lam: float
+
+    def value(self, norms):
+        return L1(self.lam).value(norms)
+
+    def slope(self, norms):
+        return L1(self.lam).slope(norms)
+
+    def prox(self, rows, step=1.0):
+        return L1(self.lam).prox(rows, step)
+
+
+class Renamed(Plain):
+    def __init__(self):
+        self.schedules = ("step", "rho")
+        super().__init__(ARRAY, iterations=2, learnable=["step", "rho"])
+        self.register_buffer("best", torch.tensor(torch.nan))
+
+
 def proximal(penalty, **settings):
     return td.ProximalGradient(ARRAY, penalty, iterations=3, **settings)
 
@@ -92,6 +114,8 @@ MODULES = {
     "network": lambda: Network(ARRAY).eval(),
     "penalty": lambda: proximal(ElasticNet(0.5, 0.1), momentum=True, learnable="momentum"),
     "learned prox": lambda: proximal(LearnedProx()),
+    "slots": lambda: proximal(Slotted(0.5)),
+    "own schedules": Renamed,
     "our penalty": lambda: proximal(CEL0(0.5)),
     "parameter in a penalty": lambda: proximal(L1(nn.Parameter(torch.tensor(1.0)))),
     "lam": lambda: td.FISTA(ARRAY, lam=nn.Parameter(torch.tensor(1.0)), iterations=3),
@@ -116,7 +140,9 @@ def test_a_module_survives_and_trains_on_alike(name, tmp_path):
                 twin.zero_grad()
                 twin(DATA, 2).spectrum.log1p().mean().backward()
                 torch.optim.Adam(parameters, lr=0.01).step()
-        torch.testing.assert_close(loaded.state_dict(), module.state_dict(), rtol=0, atol=0)
+        torch.testing.assert_close(
+            loaded.state_dict(), module.state_dict(), rtol=0, atol=0, equal_nan=True
+        )
         assert torch.equal(loaded(DATA, 2).spectrum, module(DATA, 2).spectrum)
 
 
@@ -165,10 +191,29 @@ def test_a_file_can_name_only_modules_and_activations(change, tmp_path):
         td.load(tmp_path / "odd.pt")
 
 
-def test_a_checkpoint_keeps_the_weights_of_what_cannot_be_rebuilt(tmp_path):
+def with_a_file():
     module = nn.Linear(2, 2)
     module.log = sys.stdout
-    saved.write({saved.KEY: saved.describe(module)}, tmp_path / "last.ckpt")
-    with pytest.raises(ValueError, match=r"weights alone.*Linear\.log.*load_state_dict"):
-        td.load(tmp_path / "last.ckpt")
-    assert torch.equal(torch.load(tmp_path / "last.ckpt")["torchdoa"]["state"]["bias"], module.bias)
+    return module
+
+
+@pytest.mark.parametrize(
+    ("layer", "cause"),
+    [
+        (with_a_file, r"Sequential\.1\.log"),
+        (lambda: nn.utils.parametrizations.spectral_norm(nn.Linear(2, 2)), "parametrizations"),
+        (lambda: nn.LazyLinear(2), "hooks"),
+    ],
+)
+def test_a_checkpoint_keeps_the_weights_of_what_cannot_be_rebuilt(layer, cause, tmp_path):
+    module, path = nn.Sequential(nn.Linear(2, 2), layer()), tmp_path / "last.ckpt"
+    saved.write({saved.KEY: saved.describe(module)}, path)
+    with pytest.raises(ValueError, match=rf"weights alone.*{cause}.*load_state_dict"):
+        td.load(path)
+    assert torch.equal(torch.load(path)["torchdoa"]["state"]["0.bias"], module[0].bias)
+
+
+def test_the_version_2_fixture_gives_what_it_gave():
+    modules = td.load(Path(__file__).parent / "fixtures" / "solver_v2.pt")
+    found = [module(DATA, 2).angles for module in modules]
+    torch.testing.assert_close(found, modules.expected, atol=1e-3, rtol=0)

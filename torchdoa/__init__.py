@@ -31,15 +31,18 @@ ROOMS = {
     "estimates": ["Estimate", "ModelWarning", "from_spectrum"],
     "unrolling": ["Solver"],
     "solvers": [
+        "ADMM",
         "ALICE",
         "ASPG",
         "CEL0",
         "FISTA",
         "GroupMCP",
+        "IAA",
         "IHT",
         "ISTA",
         "JLZA",
         "LFBF",
+        "LISTA",
         "ProximalGradient",
         "SlidingFrankWolfe",
         "SlidingL0",
@@ -57,7 +60,7 @@ ROOMS = {
         "WSF",
     ],
     "calibration": ["Calibration", "calibrate"],
-    "wideband": ["Wideband"],
+    "wideband": ["CSSM", "SRPPHAT", "Wideband"],
     "metrics": [],
     "io": ["load", "save"],
     "plots": [],
@@ -105,14 +108,17 @@ if TYPE_CHECKING:
     from torchdoa.io import load, save
     from torchdoa.simulation import Faults, Scene, simulate
     from torchdoa.solvers import (
+        ADMM,
         ALICE,
         ASPG,
         CEL0,
         FISTA,
+        IAA,
         IHT,
         ISTA,
         JLZA,
         LFBF,
+        LISTA,
         GroupMCP,
         ProximalGradient,
         SlidingFrankWolfe,
@@ -120,7 +126,7 @@ if TYPE_CHECKING:
         estimate,
     )
     from torchdoa.unrolling import Solver
-    from torchdoa.wideband import Wideband
+    from torchdoa.wideband import CSSM, SRPPHAT, Wideband
 
 
 def __getattr__(name: str) -> Any:

@@ -4,12 +4,14 @@ One of our classes is stored as its arguments. Any other is stored as the name o
 attributes that it adds to its nearest built-in base, so its own constructor never has to run.
 """
 
+import inspect
 from collections import OrderedDict
 from typing import Any
 
 import numpy as np
 import torch
 from torch import Tensor, nn
+from torch.nn.utils import parametrize
 
 from torchdoa.io import _classes
 from torchdoa.io._built_in import Record, State, arguments_of, initialise
@@ -52,7 +54,7 @@ class Writer:
 
     def state(self, module: nn.Module) -> State:
         held = module.state_dict(keep_vars=True)
-        return {name: self._copy(t) for name, t in held.items() if isinstance(t, Tensor)}
+        return {name: self._copy(t) for name, t in held.items() if _holds_values(t)}
 
     def whole(self, module: Any, path: str) -> Record:
         """Return a record that stands alone."""
@@ -64,7 +66,9 @@ class Writer:
         record = self._part(module, path)
         if isinstance(module, nn.Module):
             if len(state := self.state(module)) < len(module.state_dict()):
-                raise Unsavable(f"{path} has extra state that is no tensor")
+                raise Unsavable(
+                    f"{path} has state that is no tensor, or is lazy and has not been called"
+                )
             named = module.named_parameters(remove_duplicate=False)
             record |= {"state": state, "parameters": [name for name, _ in named]}
         self._seen[id(module)] = module, record
@@ -85,13 +89,17 @@ class Writer:
             raise Unsavable(f"{path} learns nothing, and is made anew from its arguments")
         record |= {"class": _classes.name_of(kind), "built_in": base is not None}
         if not isinstance(module, nn.Module):
-            return record | {"attributes": self._values(vars(module), path)}
+            return record | {"attributes": self._values(vars(module) | _slots(module), path)}
+        if parametrize.is_parametrized(module):
+            raise Unsavable(f"{path} has parametrizations, which remove_parametrizations folds in")
         if module._forward_hooks or module._forward_pre_hooks:  # noqa: SLF001
             raise Unsavable(f"{path} has forward hooks")
         made: nn.Module = nn.Module()
         if base is not None:
+            if "schedules" in vars(module):
+                record["schedules"] = tuple(module.schedules)  # type: ignore[arg-type]
             made = Reader().bare(kind, record, self.state(module))
-        held = module.__getstate__()
+        held = module.__getstate__() | _slots(module)
         own = {
             n: v for n, v in held.items() if n not in _BOOKKEEPING and _differs(v, vars(made), n)
         }
@@ -113,7 +121,7 @@ class Writer:
             return (list if kind is list else tuple)(self._value(item, path) for item in value)
         if isinstance(value, nn.Module | Penalty):
             return {"module": self.whole(value, path)}
-        if isinstance(value, Tensor):
+        if _holds_values(value):
             return {"parameter" if isinstance(value, nn.Parameter) else "tensor": self._copy(value)}
         if isinstance(value, np.ndarray | np.generic | complex):
             if (numbers := np.array(value)).dtype.kind in "biufc":
@@ -160,6 +168,8 @@ class Reader:
             base = _classes.built_in(record["kind"])
             if not issubclass(kind, base):
                 raise Refusal(f"it holds a {base.__name__}, but {kind.__name__} is none any more")
+            if "schedules" in record:
+                module.schedules = record["schedules"]
             settings = self._values(record.get("settings", {}))
             initialise(module, base, record | {"settings": settings}, state, self._part)
         elif isinstance(module, nn.Module):
@@ -171,7 +181,11 @@ class Reader:
             return self.bare(_classes.built_in(record["kind"]), record, state)
         module = self.bare(_classes.find(record["class"]), record, state)
         held = vars(module)
-        held.update(self._values(record["attributes"]))
+        for name, value in self._values(record["attributes"]).items():
+            if inspect.ismemberdescriptor(getattr(type(module), name, None)):
+                object.__setattr__(module, name, value)
+            else:
+                held[name] = value
         if isinstance(module, nn.Module):
             for group in _MEMBERS:
                 held[group].update(self._values(record[group]))
@@ -216,6 +230,15 @@ class Reader:
             return tensor
         trainable = tensor.is_floating_point() or tensor.is_complex()
         return self._seen.setdefault(id(tensor), nn.Parameter(tensor, requires_grad=trainable))
+
+
+def _holds_values(value: Any) -> bool:
+    return isinstance(value, Tensor) and not nn.parameter.is_lazy(value)
+
+
+def _slots(instance: Any) -> dict[str, Any]:
+    members = inspect.getmembers_static(type(instance), inspect.ismemberdescriptor)
+    return {name: getattr(instance, name) for name, _ in members if hasattr(instance, name)}
 
 
 def _differs(value: Any, made: dict[str, Any], name: str) -> bool:

@@ -92,12 +92,13 @@ def describe(solver: nn.Module) -> Record:
         "evaluating": [name for name, module in solver.named_modules() if not module.training],
         "state": writer.state(solver),
     }
+    try:
+        record |= writer.whole(solver, name)
+    except Unsavable as obstacle:
+        record |= {"kind": name, "obstacle": str(obstacle)}
     if (diverged := _not_finite(record)) is not None:
         raise ValueError(f"{diverged} is not finite: if training diverged, lower the learning rate")
-    try:
-        return writer.whole(solver, name) | record
-    except Unsavable as obstacle:
-        return {"kind": name, "obstacle": str(obstacle)} | record
+    return record
 
 
 def _rebuild(record: Record) -> nn.Module:
@@ -117,9 +118,11 @@ def _rebuild(record: Record) -> nn.Module:
 
 
 def _not_finite(record: Record) -> str | None:
-    """Return the name of a tensor that is broken. A buffer may hold an infinite range or mask."""
+    """Return the name of a broken tensor. A user's buffers may hold anything, and ours infinity."""
+    own = "class" in record or "obstacle" in record
     for name, values in record["state"].items():
-        if values.isnan().any() or (name in record["trainable"] and values.isinf().any()):
+        unusable = ~values.isfinite() if name in record["trainable"] else values.isnan() & (not own)
+        if unusable.any():
             return name
     return None
 
