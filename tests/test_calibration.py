@@ -8,9 +8,8 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 import torchdoa as td
+from torchdoa import ModelWarning, calibrate
 from torchdoa.arrays import short_way
-from torchdoa.calibration import calibrate
-from torchdoa.checks import ModelWarning
 
 LINE, RING = td.ULA(6), td.UCA(5, 0.45)
 FRONT, AROUND = np.array([-41.0, 3.5, 32.0]), np.array([20.0, 115.0, 190.0, 301.0])

@@ -138,6 +138,11 @@ def test_state_is_real_and_gradients_are_right(sector):
     torch.testing.assert_close(single.steering(angles), array.steering(angles), atol=1e-5, rtol=0)
 
 
+def test_simulating_outside_the_table_is_warned_of(sector):
+    with pytest.warns(UserWarning, match="outside the calibration table"):
+        td.simulate(sector[0], [70], snapshots=1, snr_db=0)
+
+
 def test_elevation_is_refused(sector):
     with pytest.raises(ValueError, match="azimuth alone"):
         sector[0].steering([0], [10])
@@ -160,3 +165,10 @@ def test_elevation_is_refused(sector):
 def test_bad_tables_are_refused(angles, responses, cause):
     with pytest.raises(ValueError, match=cause):
         td.MeasuredArray(list(angles), responses)
+
+
+@pytest.mark.parametrize("rows", [slice(0, None, 2), slice(1, None, 2), slice(1, None), slice(-1)])
+def test_a_real_table_is_right_to_a_step_between_its_rows_and_past_its_ends(rows, recordings):
+    captures, angles = np.load(recordings / "radio" / "captures.npy"), np.arange(-70.0, 71, 20)
+    array = td.MeasuredArray(angles[rows], captures.mean(2).T[:, rows])
+    assert td.MUSIC(array)(captures, 1).angles[:, 0].tolist() == pytest.approx(angles, abs=40)
