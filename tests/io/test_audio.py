@@ -37,7 +37,7 @@ def test_every_encoding_matches_libsndfile(tmp_path, subtype, options):
     assert_array_equal(read(tmp_path / "a.wav").read(5), expected[:, 5:])
 
 
-@pytest.mark.parametrize("tail", [b"", TAGS])
+@pytest.mark.parametrize("tail", [b"", TAGS, b"id3 \3\0\0\0abc\0" + TAGS])
 @pytest.mark.parametrize(
     ("length", "riff"),
     [(0, 0), (0, 36), (0, None), (0x7FFFF000, 0x7FFFF024), (2**32 - 1, 2**32 - 1)],
@@ -61,13 +61,14 @@ def test_a_file_past_four_gibibytes_is_read_to_its_end(tmp_path, length):
     path.unlink()
 
 
-def test_a_recorder_that_was_cut_off_leaves_an_old_length(tmp_path):
-    wav(tmp_path / "a.wav", 6000, 6036)
+@pytest.mark.parametrize("riff", [6036, None])
+def test_a_recorder_that_was_cut_off_leaves_an_old_length(tmp_path, riff):
+    wav(tmp_path / "a.wav", 6000, riff)
     with pytest.warns(UserWarning, match="claims 1,000 samples.* 10,000"):
         assert_array_equal(read(tmp_path / "a.wav").read(), SOUND.T)
 
 
-@pytest.mark.parametrize("tail", [TAGS, b"bext\3\0\0\0abc", b"TAG" + bytes(125)])
+@pytest.mark.parametrize("tail", [TAGS, b"bext\3\0\0\0abc", b"TAG" + bytes(125), bytes(99)])
 def test_what_follows_the_samples_is_not_sound(tmp_path, tail):
     wav(path := tmp_path / "a.wav")
     path.write_bytes(path.read_bytes() + tail)
@@ -80,6 +81,15 @@ def test_half_a_file_is_read_with_a_warning(tmp_path, format):
     os.truncate(path, wav(path, format=format) + 6 * 5000 + 1)
     with pytest.warns(UserWarning, match="truncated.* 10,000 samples.* 5,000"):
         assert_array_equal(read(path).read(), SOUND[:5000].T)
+
+
+def test_the_other_containers_for_long_files(tmp_path):
+    wav(path := tmp_path / "a.wav", format="RF64")
+    path.write_bytes(b"BW64" + path.read_bytes()[4:])
+    assert_array_equal(read(path).read(), SOUND.T)
+    os.truncate(path, wav(path, format="W64") + 30_000)
+    with pytest.raises(ValueError, match="truncated"):
+        read(path)
 
 
 @pytest.mark.parametrize("tag", [b"", b"ID3\3\0\0\0\0\1\2" + bytes(130)])

@@ -77,6 +77,12 @@ def test_the_nearest_rate_and_frequency_are_found(tmp_path, scene, kind):
     assert (recording.sample_rate, recording.frequency) == (2e6, 3e9)
 
 
+def test_a_dot_in_an_hdf5_name_is_no_struct(tmp_path, scene):
+    with h5py.File(tmp_path / "a.h5", "w") as file:
+        file["2.4GHz/y"], file["2/frequency"], file.attrs["frequency"] = scene, 2e9, 2.4e9
+    assert read(tmp_path / "a.h5", sensors=4).frequency == 2.4e9
+
+
 def test_a_matlab_double_that_is_stored_as_integers_stays_double(tmp_path):
     path, values = tmp_path / "a.mat", np.int32([[2**24 + 1, 2, 3], [4, 5, 6]])
     scipy.io.savemat(path, {"y": values})
@@ -135,6 +141,11 @@ def test_two_channels_for_each_sensor(save, scene, name):
     if name != "numpy.csv":
         with pytest.raises(ValueError, match="--iq"):
             read(path, sensors=4)
+
+
+def test_unsigned_bytes_are_centred(save):
+    path = save("c.npy", np.uint8([[0, 255], [127, 128], [1, 2]]))
+    assert read(path, iq=True).read()[:2, 0].tolist() == [-127.5 + 127.5j, -0.5 + 0.5j]
 
 
 def test_one_stereo_file_for_each_sensor(tmp_path, scene):

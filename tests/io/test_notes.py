@@ -14,6 +14,7 @@ PIECES = ["3 m", "17", "1,200", "0.5", "(new)", "\n", "\n\n", '"', ",", ";", "\t
 NOTES = st.lists(st.lists(st.sampled_from(PIECES), max_size=5).map("".join), min_size=3, max_size=3)
 
 
+@pytest.mark.filterwarnings("ignore:lines")
 @given(
     notes=NOTES,
     title=st.sampled_from(["note", "Notes", "comment", "Description", "Sensor name", "x remark"]),
@@ -46,6 +47,20 @@ def test_notes_as_people_type_them(table, text):
     assert read_positions(table(text)).tolist() == POSITIONS
 
 
+def test_only_a_heading_that_is_a_note_drops_its_column(table):
+    for header in ("x,y (see note)", "label_x,label_y"):
+        assert read_positions(table(f"{header}\n1,0\n2,0.5")).tolist() == [[1, 0], [2, 0.5]]
+    assert read_gains(table('value,comment\n2,"a\nb"\n3,7')).tolist() == [2, 3]
+
+
+@pytest.mark.parametrize(
+    "text", ["name,x,y\nA,0,0\n#B,0,0.5\nD,0,1.5", 'x,y,note\n0,0,"loose\n0,0.5,6"\n0,1.5,ok']
+)
+def test_a_row_does_not_vanish_without_a_word(table, text):
+    with pytest.warns(UserWarning, match="3"):
+        assert read_positions(table(text)).tolist() == [[0, 0], [0, 1.5]]
+
+
 def test_every_reader_drops_them(table):
     assert read_gains(table("gain,note\n2,5\n3,7")).tolist() == [2, 3]
     assert read(table("a0,a1,comment\n1j,2,7\n3,4,8\n5,6,9")).read().shape == (2, 3)
@@ -54,5 +69,5 @@ def test_every_reader_drops_them(table):
 
 
 def test_decimal_commas_are_not_taken_for_a_note(table):
-    with pytest.raises(ValueError, match="names 3 columns"):
+    with pytest.raises(ValueError, match="line 2 has 5 cells"):
         read_positions(table("x,y,note\n0,5,1,5,ok\n2,5,3,5,ok"))

@@ -47,6 +47,19 @@ def test_each_segment_has_its_own_phase_offset(tmp_path, scene):
     assert_allclose(samples, scene, atol=1e-7)
 
 
+def test_samples_before_the_first_segment_lead_up_to_it(tmp_path, scene):
+    streams = [
+        (row * 1j**m, {}, [{START: 5 * m, GLOBAL: 900 + 5 * m, "spatial:phase_offset": 90 * m}])
+        for m, row in enumerate(scene)
+    ]
+    assert_allclose(read(collection(tmp_path, streams)).read(), scene, atol=1e-7)
+
+
+def test_a_missing_element_is_mentioned(tmp_path, scene):
+    with pytest.warns(UserWarning, match="3 of its 4"):
+        read(collection(tmp_path, [(scene[m], index(m)) for m in (0, 1, 3)]))
+
+
 def test_streams_are_ordered_by_channel_index(tmp_path, scene):
     path = collection(tmp_path, [(scene[3], index(3)), (scene[:2], index(0)), (scene[2], index(2))])
     assert_array_equal(read(path, sensors=4).read(), scene)

@@ -5,7 +5,8 @@ from typing import TYPE_CHECKING, Any
 
 from torchdoa.io._array_tables import position_unit, read_calibration, read_gains, read_positions
 from torchdoa.io._atomic import atomic_path
-from torchdoa.io._formats import describes_its_array
+from torchdoa.io._formats import describes_its_array, is_audio
+from torchdoa.io._gains_file import write_gains
 from torchdoa.io._guards import PathLike, Refusal, check_loadable, file_size, reading
 from torchdoa.io._numpy import npz_variables
 from torchdoa.io._recording import Recording, read, read_covariance

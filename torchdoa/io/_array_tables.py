@@ -8,6 +8,7 @@ import numpy as np
 
 from torchdoa.io._columns import complex_columns, pair_columns
 from torchdoa.io._formats import CONTAINERS, format_of
+from torchdoa.io._gains_file import check_version
 from torchdoa.io._geographic import local_positions
 from torchdoa.io._guards import (
     MAX_CHANNELS,
@@ -61,7 +62,11 @@ def read_gains(path: PathLike) -> np.ndarray:
     with reading(path):
         variables = _variables(path)
         if variables is None:
+            check_version(path)
             table = read_table(path)
+            # An error may be infinite, and is no part of a gain.
+            for place in reversed(range(len(table.names))):
+                table = table.without(place) if "error" in table.names[place].owner else table
             table = table.without(0) if table.numbered else table
             table.require_filled()
             # Beside a magnitude, "angle" or "deg" can only mean the phase.

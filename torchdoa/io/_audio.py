@@ -15,8 +15,8 @@ from torchdoa.io._wav import locate_samples
 
 _SAMPLE_BYTES = {"PCM_U8": 1, "ULAW": 1, "ALAW": 1, "PCM_16": 2, "PCM_24": 3}
 _SAMPLE_BYTES |= {"PCM_32": 4, "FLOAT": 4, "DOUBLE": 8}
-# libsndfile accepts a short file of compressed samples, and reports it only in its log.
-_SHORTFALL = re.compile(r"^data\s*: (\d+) \(should be (\d+)\)", re.MULTILINE)
+# libsndfile accepts a short file of another kind, and reports it only in its log.
+_SHORTFALL = re.compile(r"^(?:data|riff)\s*: (\d+) \(should be (\d+)\)", re.MULTILINE)
 _UNKNOWN_LENGTH = 2**63 - 1
 # From the mark "fLaC" to the last 32 of the 36 bits that count the samples.
 _FLAC_LENGTH_OFFSET = 22
@@ -27,8 +27,10 @@ _Frames = Callable[[int, int], np.ndarray]
 def open_audio(path: Path) -> Stored:
     import soundfile
 
-    with path.open("rb"):  # libsndfile would not say why a file cannot be opened.
-        info = soundfile.info(str(path))
+    with path.open("rb") as file:  # libsndfile would not say why a file cannot be opened.
+        # BW64 is RF64 under a name that libsndfile does not know.
+        is_bw64 = file.read(4) == b"BW64"
+        info = soundfile.info(io.BytesIO(b"RF64" + file.read(1 << 20)) if is_bw64 else str(path))
     frame = info.channels * _SAMPLE_BYTES.get(info.subtype, 0)
     located = locate_samples(path, frame) if frame else None
     if located:

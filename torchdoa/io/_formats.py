@@ -48,8 +48,15 @@ def format_of(path: Path) -> str | None:
 
 def describes_its_array(paths: Sequence[Path], format: str | None) -> bool:
     """Tell whether the files are of a format that may name or place its sensors."""
-    names = {_BY_NAME.get(format.lower()) if format else format_of(path) for path in paths}
-    return names <= {"sigmf", *SEISMIC_FORMATS}
+    return _named_formats(paths, format) <= {"sigmf", *SEISMIC_FORMATS}
+
+
+def is_audio(paths: Sequence[Path], format: str | None) -> bool:
+    return _named_formats(paths, format) <= {"wav", "flac"}
+
+
+def _named_formats(paths: Sequence[Path], format: str | None) -> set[str | None]:
+    return {_BY_NAME.get(format.lower()) if format else format_of(path) for path in paths}
 
 
 def open_files(

@@ -5,6 +5,7 @@ from dataclasses import replace
 import numpy as np
 
 from torchdoa.io._guards import Refusal
+from torchdoa.io._raw import CU8_ZERO
 from torchdoa.io._stored import Stored, as_samples
 
 SUGGESTION = "if it holds I and Q in pairs, give --iq"
@@ -45,4 +46,6 @@ def join_channels(stored: Stored, sensor_axis: int) -> Stored:
 
 def _complex(values: np.ndarray, axis: int) -> np.ndarray:
     pairs = as_samples(np.moveaxis(values, axis, -1))
+    if values.dtype == np.uint8:
+        pairs -= CU8_ZERO
     return np.moveaxis(pairs.view(np.result_type(pairs, np.complex64)), -1, axis)

@@ -6,8 +6,6 @@ from typing import NamedTuple
 
 # The first role with a word in the name wins: "gain_real" is a real part, "phase angle" a phase.
 _ROLES = {
-    "note": "note notes comment comments remark remarks description desc memo info name names "
-    "label labels",
     "time": "time timestamp date datetime",
     "real": "re real i inphase",
     "imag": "im imag imaginary q quadrature",
@@ -24,6 +22,7 @@ _ROLES = {
     "magnitude": "magnitude mag amplitude amp ampl abs gain gains db",
 }
 _ROLE_WORDS = {role: set(words.split()) for role, words in _ROLES.items()}
+_NOTE_WORDS = {"note", "comment", "remark", "description", "desc", "memo", "info", "name", "label"}
 _SENSOR_WORDS = {"sensor", "element", "antenna", "ant", "mic", "microphone", "channel", "ch", "rx"}
 _INDEX_WORDS = {"index", "idx", "id", "no", "nr", "n", "num", "number", "row"}
 # Only by themselves: "station_x" is a coordinate.
@@ -68,7 +67,13 @@ def parse_name(text: str) -> Name:
     words = ["db" if _DECIBELS.fullmatch(word) else word for word in words]
     unit = next((word for word in reversed(words) if word in UNITS), None)
     role = next((role for role, known in _ROLE_WORDS.items() if known.intersection(words)), None)
-    if words in _TIME_NAMES:
+    # "gain note" is a note, but "label_x" and "x (see note)" are coordinates.
+    telling = (
+        words if role is None else re.findall(r"[^\W\d_]+", re.split(r"[(\[]", spaced)[0])[-1:]
+    )
+    if any(word.removesuffix("s") in _NOTE_WORDS for word in telling):
+        role = "note"
+    elif words in _TIME_NAMES:
         role = "time"
     elif role is None and words and set(words) <= _CODE_WORDS:
         role = "note"

@@ -3,14 +3,17 @@
 import csv
 import io
 import re
+import warnings
 from collections.abc import Iterator
 from typing import NamedTuple
 
-from torchdoa.io._names import parse_name
+from torchdoa.io._guards import Refusal
+from torchdoa.io._names import UNITS, parse_name
 from torchdoa.io._text import COMMENT, DELIMITERS, SPACES, is_number, split
 
 SUMMARIES = {"total", "totals", "grand total", "sum", "mean", "average"}
 _HEADER_LINES = 200
+_NO_NAMES = {*UNITS, "", "-", "°"}
 
 
 class _Header(NamedTuple):
@@ -53,14 +56,16 @@ def _find_header(lines: list[str]) -> _Header | None:
         numbers = sum(map(is_number, cells))
         if found and numbers and not comment:
             break
+        if numbers or len(cells) < 2 or {cell.strip("[]()").lower() for cell in cells} <= _NO_NAMES:
+            continue
         names = [parse_name(cell) for cell in cells]
-        # A title has words such as "x" too, but in phrases.
-        telling = [n for n in names if n.role not in (None, "note", "index") and len(n.owner) < 2]
+        notes = [column for column, name in enumerate(names) if name.role == "note"]
+        # A title has words such as "note" and "x" too, but in phrases.
+        is_plain = all(len(name.owner) < 3 for name in names) and not comment
+        is_telling = any(n.role not in (None, "note", "index") and len(n.owner) < 2 for n in names)
         is_phrase = delimiter == SPACES and 2 * sum(not name.role for name in names) >= len(names)
-        if telling and not numbers and not is_phrase and len(cells) > 1:
-            notes = [column for column, name in enumerate(names) if name.role == "note"]
-            if notes or not comment:
-                found = _Header(place, delimiter, len(cells), notes)
+        if (is_plain or is_telling) and not is_phrase and (notes or not comment):
+            found = _Header(place, delimiter, len(cells), notes)
     return found if found and found.notes else None
 
 
@@ -72,19 +77,39 @@ def _records(lines: list[str], header: _Header) -> Iterator[tuple[int, int, list
         # A first cell such as #1 or "#a, b" is a name, though it starts like a comment.
         is_name = 0 in header.notes and re.match(r'\s*("|#\d)', lines[place])
         if COMMENT.match(lines[place]) and not is_name:
+            if 0 in header.notes and _looks_like_a_row(lines[place], header):
+                warnings.warn(
+                    f"line {end} is skipped as a comment: if it is a row, quote its first cell",
+                    stacklevel=2,
+                )
             continue
         cells, end = _record(lines, place, header.delimiter)
+        if any(_looks_like_a_row(line, header) for line in lines[place + 1 : end]):
+            warnings.warn(
+                f"lines {place + 1} to {end} are one row with a quoted note: "
+                "if they are several, remove the quotes",
+                stacklevel=2,
+            )
         last = header.width - 1
         if last in header.notes and len(cells) > header.width:
             # Unquoted delimiters in a last note. After a comma, a number may be a decimal part.
             if header.delimiter == "," and is_number(cells[last].strip()):
-                continue
+                raise Refusal(
+                    f"line {place + 1} has {len(cells)} cells for {header.width} columns; "
+                    "quote a note that holds commas, and write decimal points"
+                )
             cells[last:] = [header.delimiter.join(cells[last:])]
         if set(range(len(cells), header.width)) <= set(header.notes):
             cells += [""] * (header.width - len(cells))
             values = (cell for column, cell in enumerate(cells) if column not in header.notes)
             if any(is_number(cell.strip(" '")) for cell in values):
                 yield place, end, cells
+
+
+def _looks_like_a_row(line: str, header: _Header) -> bool:
+    cells = split(line, header.delimiter)
+    values = [cell for column, cell in enumerate(cells) if column not in header.notes]
+    return len(cells) == header.width and all(map(is_number, values))
 
 
 def _record(lines: list[str], place: int, delimiter: str) -> tuple[list[str], int]:

@@ -11,13 +11,13 @@ from torchdoa.io._stored import Stored, as_samples, on_disk
 # The type of I and of Q in each format.
 RAW_FORMATS = {"cf32": "<f4", "cf64": "<f8", "ci16": "<i2", "ci8": "i1", "cu8": "u1"}
 # The converter of an RTL-SDR has no code for zero: it lies between 127 and 128.
-_CU8_ZERO = 127.5
+CU8_ZERO = 127.5
 
 
 def open_raw(path: Path, format: str, channels: int) -> Stored:
     component = np.dtype(RAW_FORMATS[format])
     shape = frame_shape(file_size(path), component, channels, parts=2)
-    zero = _CU8_ZERO if format == "cu8" else 0
+    zero = CU8_ZERO if format == "cu8" else 0
     return interleaved(on_disk(path, 0, shape, component), zero)
 
 

@@ -264,6 +264,11 @@ def _joined(
     """Join I and Q: along a last axis of 2, or else along the channels."""
     if ends_in_pairs(stored):
         return join_last_axis(stored)
+    if sensors and not selection and 2 * sensors not in stored.shape:
+        raise Refusal(
+            f"its shape is {stored.shape}, but --iq needs a last axis of 2, "
+            f"or {2 * sensors} channels for {sensors} sensors: I0, Q0, I1, Q1, ..."
+        )
     halves = selection and [2 * channel + part for channel in selection for part in (0, 1)]
     return join_channels(stored, _sensor_axis(stored, given, sensors and 2 * sensors, halves))
 

@@ -8,6 +8,7 @@ import cmath
 import hashlib
 import math
 import re
+import sys
 import warnings
 from collections.abc import Iterator, Sequence
 from dataclasses import replace
@@ -87,11 +88,11 @@ class _Stream:
     def _add_runs(self) -> None:
         frame = self.channels * self.parts * self.component.itemsize
         offset = _count(self.fields, "core:offset")
-        byte = end = wound_back = 0
+        byte, end, wound_back = 0, -sys.maxsize, 0
         for capture, start, length in self._segments(offset):
             byte += _count(capture, "core:header_bytes")
             if "core:global_index" in capture:
-                tick = _count(capture, "core:global_index") + wound_back
+                tick = capture["core:global_index"] + wound_back
                 if tick < end:
                     self.restarts += (end,)
                     wound_back, tick = wound_back + end - tick, end
@@ -99,7 +100,7 @@ class _Stream:
                 tick = max(offset + start, end)
             if length and "spatial:calibration" not in capture:
                 self.runs.append(Run(tick, length, partial(self._fetch, byte, self._turn(capture))))
-                self.captures += [capture] if capture else []
+                self.captures.append(capture)
             byte, end = byte + length * frame, tick + length
 
     def _segments(self, offset: int) -> Iterator[tuple[Fields, int, int]]:
@@ -118,17 +119,23 @@ class _Stream:
                 f"ends at {total:,}: it may be truncated",
                 stacklevel=2,
             )
-        if starts[0]:
-            first = captures[0]
-            lead = {"core:header_bytes": _count(first, "core:header_bytes")}
-            captures[:1] = lead if any(lead.values()) else {}, first | {"core:header_bytes": 0}
+        for capture in captures:
+            if "core:global_index" in capture:
+                capture["core:global_index"] = _count(capture, "core:global_index")
+        if starts[0]:  # Samples before the first segment are taken to lead up to it.
+            lead = {
+                key: value for key, value in captures[0].items() if key != "spatial:calibration"
+            }
+            if "core:global_index" in lead:
+                lead["core:global_index"] -= starts[0]
+            captures[:1] = lead, captures[0] | {"core:header_bytes": 0}
             starts.insert(0, 0)
         for capture, (start, stop) in zip(captures, pairwise([*starts, total]), strict=True):
             yield capture, start, max(min(stop, total) - start, 0)
 
     def _turn(self, capture: Fields) -> complex:
         """Return the factor that undoes a segment's phase offset."""
-        degrees = capture.get("spatial:phase_offset", 0)
+        degrees = capture.get("spatial:phase_offset", self.fields.get("spatial:phase_offset", 0))
         if not isinstance(degrees, int | float) or not math.isfinite(degrees):
             raise Refusal(f"spatial:phase_offset is {degrees!r}, not a number of degrees")
         if degrees and self.parts == 1:
@@ -184,6 +191,13 @@ def _in_channel_order(streams: list[_Stream]) -> list[_Stream]:
     indexed = ["spatial:channel_index" in stream.fields for stream in streams]
     ordered = sorted(streams, key=lambda stream: stream.index)
     if all(indexed) and all(a.index + a.channels <= b.index for a, b in pairwise(ordered)):
+        found, fields = sum(stream.channels for stream in streams), streams[0].fields
+        if streams[0].dataset.collection and found < _count(fields, "spatial:num_elements"):
+            warnings.warn(
+                f"the collection holds {found} of its {fields['spatial:num_elements']} elements: "
+                "the array must have only those",
+                stacklevel=2,
+            )
         return ordered
     if any(indexed):
         warnings.warn(
@@ -214,7 +228,7 @@ def _warn_of_unequal_starts(streams: list[_Stream], rate: float | None) -> None:
     """Time stamps often come from a host's clock, so they are too rough to align by."""
     if not rate or len({stream.runs[0].tick for stream in streams}) > 1:
         return
-    firsts = [stream.captures[0] for stream in streams if stream.captures]
+    firsts = [stream.captures[0] for stream in streams]
     try:
         times = [datetime.fromisoformat(capture["core:datetime"]) for capture in firsts]
         apart = (max(times) - min(times)).total_seconds()

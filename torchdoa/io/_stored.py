@@ -1,5 +1,6 @@
 """What every format gives: arrays that are described at once and fetched in slices."""
 
+import itertools
 import math
 import re
 from collections.abc import Callable, Mapping
@@ -127,16 +128,17 @@ def positive(value: object) -> float | None:
 
 def _nearest(variables: Mapping[str, Variable], owner: str, keys: tuple[str, ...]) -> float | None:
     """Return a scalar on ``owner``, or else beside it, or else in the structs or groups above."""
-    scalars = {
-        name.replace(".", "/"): item
-        for name, item in variables.items()
-        if math.prod(item.shape) == 1
-    }
-    scope = owner.replace(".", "/").split("/")
-    for depth in reversed(range(len(scope) + 1)):
-        for key in keys:
-            scalar = scalars.get("/".join([*scope[:depth], key]))
-            if scalar and (value := positive(scalar.open().load())):
+    mark = "/" if "/" in owner else "."
+    scope = owner.split(mark)
+    for depth, key in itertools.product(reversed(range(len(scope) + 1)), keys):
+        outer = scope[:depth]
+        for name in (
+            mark.join([*outer, key]),
+            "/".join([*outer, key]),
+            f"{mark.join(outer)}/{key}",
+        ):
+            is_scalar = name in variables and math.prod(variables[name].shape) == 1
+            if is_scalar and (value := positive(variables[name].open().load())):
                 return value
     return None
 

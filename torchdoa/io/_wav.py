@@ -14,6 +14,7 @@ from torchdoa.io._guards import Refusal, file_size
 _Order = Literal["little", "big"]
 
 _BYTE_ORDERS: dict[bytes, _Order] = {b"RIFF": "little", b"RF64": "little", b"RIFX": "big"}
+_BYTE_ORDERS[b"BW64"] = "little"
 _PLACEHOLDERS = (range(1), range(0x7FFF0000, 0x80000001), range(0xFFFF0000, 0x100000000))
 _CHUNK_NAME = re.compile(rb"[\w ]{4}")
 # What editors and taggers put behind the samples, not always with a true length.
@@ -28,14 +29,14 @@ def locate_samples(path: Path, frame: int) -> tuple[int, int] | None:
         order = _BYTE_ORDERS.get(file.read(4))
         if order is None:
             return None
-        is_finished = int.from_bytes(file.read(4), order) + 8 == size
         start, claimed = _data_chunk(file, order)
         for length in range(claimed, size - start + 1, 1 << 32):
             if _ends_samples(file, start + length, size, order):
                 return start, length // frame
         if any(claimed in span for span in _PLACEHOLDERS):
             return start, (_end_of_samples(file, start, size, order) - start) // frame
-        if is_finished and claimed <= size - start:
+        file.seek(min(start + claimed, size))
+        if 0 < size - file.tell() <= _TAIL_BYTES and not any(file.read()):  # Padding.
             return start, claimed // frame
         found = (_end_of_samples(file, start, size, order) - start) // frame
     if found != claimed // frame:
@@ -71,21 +72,26 @@ def _ends_samples(file: IO[bytes], position: int, size: int, order: _Order) -> b
     file.seek(position)
     if _TRAILER.match(file.read(9)):
         return True
+    return _only_chunks(file, position + position % 2, size, order)
+
+
+def _only_chunks(file: IO[bytes], position: int, size: int, order: _Order) -> bool:
     for _ in range(_MOST_CHUNKS):
-        position += position % 2
         if position >= size:
             return position <= size + 1
         file.seek(position)
         if not _CHUNK_NAME.fullmatch(file.read(4)):
             return False
-        position += 8 + int.from_bytes(file.read(4), order)
+        length = int.from_bytes(file.read(4), order)
+        position += 8 + length + length % 2
     return False
 
 
 def _end_of_samples(file: IO[bytes], start: int, size: int, order: _Order) -> int:
-    """Return the end of the file, less a list of tags that a streaming writer appended."""
+    """Return the end of the file, less the tags that a streaming writer appended."""
     first = file.seek(max(start, size - _TAIL_BYTES))
     tail = file.read()
-    at = tail.rfind(b"LIST")
-    length = int.from_bytes(tail[at + 4 : at + 8], order)
-    return first + at if at >= 0 and len(tail) - at - 8 - length in (0, 1) else size
+    for tag in re.finditer(rb"LIST|id3 |ID3 |cue ", tail):
+        if _only_chunks(file, first + tag.start(), size, order):
+            return first + tag.start()
+    return size
