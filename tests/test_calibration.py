@@ -136,6 +136,7 @@ def test_silent_sensors_and_captures_are_left_out():
     ("array", "angles", "told", "note"),
     [
         (LINE, [10.0], [10], "Nothing is left to check"),
+        (LINE, [10.0, 10.0], [10, 10], "Nothing is left to check"),
         (RING, [10.0], None, "cannot tell the phases from the angles"),
         (RING, [10.0, 130.0], None, "Other angles fit"),
         (RING, [10.0, 10.3, 10.6], None, "known only to"),

@@ -5,7 +5,7 @@ from dataclasses import replace
 
 from torch import Tensor
 
-from torchdoa.arrays import Array
+from torchdoa.arrays import Array, short_way
 from torchdoa.calibration._fit import Fit
 from torchdoa.calibration._search import best_fit, is_line
 
@@ -40,7 +40,8 @@ def undetermined(fit: Fit, array: Array, ambiguous: bool, phase_errors: Tensor) 
             "Other angles fit these captures as well, with other phases; these are the smallest. "
             "Add a capture from another direction, or one at a known angle."
         )
-    if fit.freedom <= 0:
+    one_direction = short_way(fit.places.angles - fit.places.angles[0, 0]).abs().max() < 1
+    if fit.freedom <= 0 or one_direction:
         yield (
             "Nothing is left to check the fit against, so a wrong angle or an echo would pass into "
             "the gains unseen. Add a capture from another direction."
