@@ -36,7 +36,12 @@ def evaluate(g: Geometry, w: Work, size: int, ridge: float) -> float:
     projections, amplitudes = fit.projections, fit.amplitudes
     energies, inflation, weights = fit.energies, fit.inflation, w.weights
     for k in range(size):
-        _respond(g, fit, k)
+        moved = False
+        for axis in range(3):
+            moved |= fit.known[k, axis] != fit.points[k, axis]
+            fit.known[k, axis] = fit.points[k, axis]
+        if moved:
+            _respond(g, fit, k)
     if len(g.mixing):
         combine(fit.atoms, size, fit.waves, g.mixing, len(g.mixing), weights[:0])
     correlate(factor, fit.atoms, size, fit.atoms, size, np.bool_(True))

@@ -77,7 +77,7 @@ def _solve(s: Problem, w: Work, priors: Priors, batch: Batch, sample: int) -> No
     if batch.far.shape[1]:
         count = batch.count[sample]
         copy_points(fit.points, batch.points[sample], count)
-        cost = refine(g, w, count, s.snapshots, s.tol)
+        cost = refine(g, w, count, s.snapshots, s.tol, math.inf)
     else:
         count = _follow_path(s, w, priors, batch, sample)
         copy_points(fit.points, w.points[count], count)
@@ -122,7 +122,7 @@ def _follow_path(s: Problem, w: Work, priors: Priors, batch: Batch, sample: int)
 def _improve(s: Problem, w: Work, size: int) -> None:
     """Slide a fit that has just gained an atom, try a split and swaps, and record the best."""
     g, b, fit, scan = s.geometry, s.beamformer, w.fit, w.scan
-    cost = refine(g, w, size, s.snapshots, s.tol)
+    cost = refine(g, w, size, s.snapshots, s.tol, math.inf)
     # Two close sources in phase leave a residual that no single further atom resembles.
     peak = peak_to_average(w.stages[size - 1].cost, cost, g.sensors - size + 1)
     if size > 1 and peak >= MIN_PEAK_TO_AVERAGE and _has_neighbour(g, w, size - 1):
@@ -138,7 +138,7 @@ def _improve(s: Problem, w: Work, size: int) -> None:
         if scan.costs[rank] < BETTER * cost:
             _drop(fit.points, size, scan.dropped[rank])
             copy_points(fit.points[size - 1 :], b.starts[scan.proposed[rank] :], np.intp(1))
-            cost = refine(g, w, size, s.snapshots, s.tol)
+            cost = refine(g, w, size, s.snapshots, s.tol, math.inf)
             survey(b, w, size, cost)
     _record(g, w, size, cost)
 
@@ -146,7 +146,7 @@ def _improve(s: Problem, w: Work, size: int) -> None:
 @routine
 def _keep_if_better(s: Problem, w: Work, size: int, cost: float) -> float:
     """Slide the fit. Go back to the path's points of this size unless it beats their ``cost``."""
-    reached = refine(s.geometry, w, size, s.snapshots, s.tol)
+    reached = refine(s.geometry, w, size, s.snapshots, s.tol, BETTER * cost)
     if reached < BETTER * cost:
         return reached
     copy_points(w.fit.points, w.points[size], size)
@@ -165,7 +165,7 @@ def _revisit(s: Problem, w: Work, depth: int) -> None:
                 moved = max(moved, abs(points[k, axis] - w.points[size, k, axis]))
         if math.radians(moved) * math.sqrt(g.sharpness) < _BASIN:
             break
-        cost = refine(g, w, size, s.snapshots, s.tol)
+        cost = refine(g, w, size, s.snapshots, s.tol, BETTER * w.stages[size].cost)
         if not cost < BETTER * w.stages[size].cost:
             break
         _record(g, w, size, cost)

@@ -17,6 +17,8 @@ from torchdoa.kernels.linear.products import aligned_zeros, padded
 from torchdoa.kernels.runtime import routine
 
 DOUBLES, SINGLES = VECTOR_BYTES // 8, VECTOR_BYTES // 4
+# A product goes through its right factor in strips of this size, which stay in the nearest cache.
+_CACHED_VECTORS = 256
 
 # Taylor coefficients, highest first, which reach double precision within an eighth of a turn.
 _SINE = tuple((-1) ** n / math.factorial(2 * n + 1) for n in range(7, -1, -1))
@@ -82,35 +84,37 @@ def combine(
     out: np.ndarray, count: int, weights: np.ndarray, rows: np.ndarray, terms: int, base: np.ndarray
 ) -> None:
     """Set out[:count] = base + weights[:, :terms] @ rows, all packed. ``base`` may have no rows."""
-    lanes, blocked = VECTOR_BYTES // out.itemsize, count & -4
-    for real in range(0, out.shape[1], 2 * lanes):
-        imag = real + lanes
+    lanes, width, last = VECTOR_BYTES // out.itemsize, out.shape[1], count - 1
+    strip = 2 * lanes * max(1, _CACHED_VECTORS // (2 * terms + 1))
+    for start in range(0, width, strip):
         # Four rows at a time share each load, and hide the latency of each multiply-add.
-        for i in range(0, blocked, 4):
-            a = b = c = d = e = f = g = h = zero(out)
-            if len(base):
-                a, b = load(base, i, real), load(base, i, imag)
-                c, d = load(base, i + 1, real), load(base, i + 1, imag)
-                e, f = load(base, i + 2, real), load(base, i + 2, imag)
-                g, h = load(base, i + 3, real), load(base, i + 3, imag)
-            for k in range(terms):
-                x, y = load(rows, k, real), load(rows, k, imag)
-                a, b = _add_multiple(a, b, weights, i, k, x, y)
-                c, d = _add_multiple(c, d, weights, i + 1, k, x, y)
-                e, f = _add_multiple(e, f, weights, i + 2, k, x, y)
-                g, h = _add_multiple(g, h, weights, i + 3, k, x, y)
-            store_pair(out, i, real, a, b)
-            store_pair(out, i + 1, real, c, d)
-            store_pair(out, i + 2, real, e, f)
-            store_pair(out, i + 3, real, g, h)
-        for i in range(blocked, count):
-            a = b = zero(out)
-            if len(base):
-                a, b = load(base, i, real), load(base, i, imag)
-            for k in range(terms):
-                x, y = load(rows, k, real), load(rows, k, imag)
-                a, b = _add_multiple(a, b, weights, i, k, x, y)
-            store_pair(out, i, real, a, b)
+        for i in range(0, count, 4):
+            j, m, n = min(i + 1, last), min(i + 2, last), min(i + 3, last)
+            real, stop = start, min(start + strip, width)
+            while real < stop:
+                imag = real + lanes
+                a = b = c = d = e = f = g = h = zero(out)
+                if len(base):
+                    a, b = load(base, i, real), load(base, i, imag)
+                    c, d = load(base, j, real), load(base, j, imag)
+                    e, f = load(base, m, real), load(base, m, imag)
+                    g, h = load(base, n, real), load(base, n, imag)
+                if i == last:
+                    for k in range(terms):
+                        x, y = load(rows, k, real), load(rows, k, imag)
+                        a, b = _add_multiple(a, b, weights, i, k, x, y)
+                else:
+                    for k in range(terms):
+                        x, y = load(rows, k, real), load(rows, k, imag)
+                        a, b = _add_multiple(a, b, weights, i, k, x, y)
+                        c, d = _add_multiple(c, d, weights, j, k, x, y)
+                        e, f = _add_multiple(e, f, weights, m, k, x, y)
+                        g, h = _add_multiple(g, h, weights, n, k, x, y)
+                    store_pair(out, j, real, c, d)
+                    store_pair(out, m, real, e, f)
+                    store_pair(out, n, real, g, h)
+                store_pair(out, i, real, a, b)
+                real += 2 * lanes
 
 
 @routine

@@ -19,24 +19,28 @@ from torchdoa.kernels.sliding.fit import differentiate, evaluate, is_held, orien
 from torchdoa.kernels.sliding.rows import squared_norm
 from torchdoa.kernels.sliding.state import Geometry, Work
 
+# A slide has lost to its rival once a step with less than this damping, which is nearly Newton's
+# own, promises so many times too little.
+_TRUSTED_DAMPING, _SURPRISE = 0.05, 10.0
+
 
 @routine
-def refine(g: Geometry, w: Work, size: int, snapshots: int, tol: float) -> float:
-    """Slide the fit from its points, and return its cost.
+def refine(g: Geometry, w: Work, size: int, snapshots: int, tol: float, rival: float) -> float:
+    """Slide the fit from its points, and return its cost. Give up if it will not beat ``rival``.
 
     If atoms end up cancelling each other, the slide is done again with a weak prior on the
     amplitudes. That result stands if they cancel again once the prior is lifted.
     """
     fit = w.fit
     copy_points(w.origin, fit.points, size)
-    cost = _slide(g, w, size, 0.0, tol)
-    if not (largest(fit.energies, size) > CANCELLING and cost < math.inf):
+    cost = _slide(g, w, size, 0.0, tol, rival)
+    if not (largest(fit.energies, size) > CANCELLING and cost < rival):
         return cost
     ridge = squared_norm(fit.atoms, size) / size * cost / ((g.sensors - size) * snapshots)
     copy_points(fit.points, w.origin, size)
-    _slide(g, w, size, ridge, tol)
+    _slide(g, w, size, ridge, tol, math.inf)
     copy_points(w.origin, fit.points, size)
-    cost = _slide(g, w, size, 0.0, tol)
+    cost = _slide(g, w, size, 0.0, tol, math.inf)
     if largest(fit.energies, size) <= CANCELLING:
         return cost
     copy_points(fit.points, w.origin, size)
@@ -44,7 +48,7 @@ def refine(g: Geometry, w: Work, size: int, snapshots: int, tol: float) -> float
 
 
 @routine
-def _slide(g: Geometry, w: Work, size: int, ridge: float, tol: float) -> float:
+def _slide(g: Geometry, w: Work, size: int, ridge: float, tol: float, rival: float) -> float:
     """Take steps until one promises less than ``tol`` of the cost."""
     fit, damping = w.fit, 1e-3
     copy_points(w.accepted, fit.points, size)
@@ -56,6 +60,8 @@ def _slide(g: Geometry, w: Work, size: int, ridge: float, tol: float) -> float:
                 w.slopes.stiffness[k] = g.sharpness * (fit.energies[k] + 0.01 * cost)
         promised, better = _newton_step(g, w, size, damping), False
         settled = 0 <= promised <= tol * cost + 1e-18
+        if damping < _TRUSTED_DAMPING and 0 <= _SURPRISE * promised < cost - rival:
+            return cost
         if promised >= 0:
             move(g, w, w.accepted, size)
             reached = evaluate(g, w, size, ridge)
@@ -101,7 +107,7 @@ def _newton_step(g: Geometry, w: Work, size: int, damping: float) -> float:
 @routine
 def move(g: Geometry, w: Work, points: np.ndarray, size: int) -> None:
     """Put the fit one step from ``points``, along the sphere and within the bounds."""
-    out, frames, step, axes = w.fit.points, w.fit.frames, w.slopes.step, g.axes
+    out, frames, step, axes = w.fit.points, w.frame, w.slopes.step, g.axes
     copy_points(out, points, size)
     for k in range(size):
         first = k * len(axes)

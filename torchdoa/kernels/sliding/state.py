@@ -55,6 +55,7 @@ class Fit(NamedTuple):
 
     points: np.ndarray  # (K, 3)
     far: np.ndarray  # (K,): whose parallax is held at 0
+    known: np.ndarray  # (K, 3): the points that the frames and the waves belong to
     frames: np.ndarray  # (K, 3, 3): u, and the unit vectors along the azimuth and the elevation
     waves: np.ndarray  # [K, Q]
     log_slopes: np.ndarray  # [P, Q]: the derivatives of their logarithms, per radian
@@ -109,6 +110,7 @@ class Work(NamedTuple):
     slopes: Slopes
     scan: Scan
     accepted: np.ndarray  # (K, 3): where a slide has got to
+    frame: np.ndarray  # (K, 3, 3): the frames there
     origin: np.ndarray  # (K, 3): where it started
     points: np.ndarray  # (K + 1, K, 3): the best fit of each size
     stages: np.ndarray  # (K + 1,)
@@ -129,6 +131,7 @@ def workspace(g: Geometry, beamformer: Beamformer, columns: int, depth: int) -> 
     fit = Fit(
         points=np.zeros((depth, 3)),
         far=np.zeros(depth, bool),
+        known=np.full((depth, 3), np.nan),
         frames=np.zeros((depth, 3, 3)),
         waves=wave_rows,
         log_slopes=packed_zeros(count, waves),
@@ -181,6 +184,7 @@ def workspace(g: Geometry, beamformer: Beamformer, columns: int, depth: int) -> 
         slopes=slopes,
         scan=scan,
         accepted=np.zeros((depth, 3)),
+        frame=np.zeros((depth, 3, 3)),
         origin=np.zeros((depth, 3)),
         points=np.zeros((depth + 1, depth, 3)),
         stages=np.zeros(depth + 1, STAGE),

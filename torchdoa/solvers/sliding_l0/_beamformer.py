@@ -15,9 +15,9 @@ from torchdoa.solvers.sliding_l0._region import Region, uncoupled
 
 # A matrix with at most this many entries is scanned as it is, in less time than a Newton step.
 _SMALL = 2**13
-# A larger one keeps an azimuth for each such turn of the response, in radians: a quarter of a
-# beamwidth. The best beam then has 95 % of a source's power, and the slide finds the rest.
-_SPACING = 0.45
+# A larger one leaves out points, as long as the response turns through at most these radians from
+# one to the next: a third of a beamwidth in one angle, and in two what a default grid may have.
+_SPACINGS = 0.55, 0.8
 # An FFT has at least this many beams to a beamwidth, along each axis.
 _OVERSAMPLING = 4
 # For a scan, a sensor is on a lattice if its phase is never more than these radians off.
@@ -73,14 +73,26 @@ def find_lattice(rates: np.ndarray) -> Lattice | None:
 
 
 def _thinned(region: Region) -> Tensor:
-    """Return the starts that are about ``_SPACING`` apart in azimuth, and those at the ends."""
-    starts = region.starts.numpy()
-    order = np.lexsort(starts.T)
-    turns = region.turns.numpy()[order]
-    cell = (turns.cumsum() - turns) // _SPACING
-    new_row = np.diff(starts[order, ELEVATION:], axis=0, prepend=math.nan).any(1)
-    ends = np.diff(turns == 0, prepend=True)
-    return region.starts[order[(np.diff(cell, prepend=-1) > 0) | new_row | ends]]
+    """Return the starts without the azimuths and the elevations that their neighbours cover."""
+    starts, turns = region.starts.numpy(), region.turns.numpy()
+    order, spacing = np.lexsort(starts.T), _SPACINGS[len(turns) - 1]
+    kept = _spaced(turns[0, order], spacing)
+    kept |= np.diff(starts[order, ELEVATION:], axis=0, prepend=math.nan).any(1)
+    if len(turns) > 1:
+        heights, row = np.unique(starts[:, ELEVATION], return_inverse=True)
+        upward = np.zeros(len(heights))
+        np.maximum.at(upward, row, turns[1])
+        kept &= _spaced(upward, spacing)[row[order]]
+    return region.starts[order[kept]]
+
+
+def _spaced(turns: np.ndarray, spacing: float) -> np.ndarray:
+    """Return which points to keep, given the turn to the next of each, which is 0 at an end."""
+    kept, since, previous = np.zeros(len(turns), bool), 0.0, 0.0
+    for n, turn in enumerate(turns.tolist()):
+        kept[n] = keep = since + turn > spacing or (turn == 0) != (previous == 0) or n == 0
+        since, previous = turn if keep else since + turn, turn
+    return kept
 
 
 def _by_matrix(manifold: Manifold, region: Region, starts: Tensor, sensors: int) -> Beamformer:

@@ -20,7 +20,7 @@ class Region:
     radius: float  # wavelengths from the centroid to the farthest sensor
     bounds: Tensor  # (2, 3): the lowest and the highest point, infinite where there is no edge
     starts: Tensor  # (N, 3): the grid, kept off the edges
-    turns: Tensor  # (N,): the radians that the response turns through up to the next azimuth
+    turns: Tensor  # (angles, N): the radians that the response turns through to the next point
     looks: float  # how many independent points noise has to try its luck in
     sharpness: float  # the mean square rate, per radian, at which the response turns
 
@@ -65,7 +65,7 @@ class Region:
             radius,
             bounds,
             points,
-            turns[0].repeat(len(grid) // grid.directions),
+            turns.repeat(1, len(grid) // grid.directions),
             looks=(1 + tries) * (1 + 2 * in_range),
             sharpness=sharpness if sharpness > 0 else 1.0,
         )
