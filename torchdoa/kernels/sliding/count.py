@@ -128,9 +128,12 @@ def _test(rules: Rules, stages: np.ndarray, k: int, count: int, lam: float, rank
 def _may_hide_sources(rules: Rules, stages: np.ndarray, depth: int, count: int) -> bool:
     """Whether atoms that pass might follow one that has failed."""
     stage, before = stages[depth], stages[depth - 1].cost
-    # Later atoms are weaker still, so once the peaks of noise lie under the floor, all do.
-    faint = stage.strength < 1 and before - stage.cost < rules.floor * stages[count].strongest
-    if faint and stage.significance < 1:
+    gain, floor = before - stage.cost, rules.floor * stages[count].strongest
+    # Later atoms take less than this one. If it is faint, they pass only by taking all that is
+    # left, each at least the floor.
+    faint = stage.strength < MOST_GAIN and gain < MOST_GAIN * floor
+    most_sources = max(np.floor(stage.cost / floor), 1.0)
+    if faint and stage.significance < 1 and gain * most_sources < stage.cost:
         return False
     peak = peak_to_average(before, stage.cost, rules.sensors - depth + 1)
     near = depth - count < LOOKAHEAD

@@ -162,7 +162,7 @@ def differentiate(g: Geometry, w: Work, size: int) -> None:
     correlate(outside, s.atom_slopes, count, s.atom_slopes, count, np.bool_(True))
 
     for p in range(count):
-        i = p // axes
+        i = s.owner[p]
         for k in range(size):
             entry = 0j
             for n in range(size):
@@ -189,7 +189,7 @@ def _bend(g: Geometry, w: Work, i: int, p: int, r: int) -> float:
     """
     waves, slopes, matched, rates = w.fit.waves, w.fit.log_slopes, w.slopes.matched_waves, g.rates
     frames, bend = w.fit.frames, zero(rates)
-    on_sphere = p == r and g.axes[p - i * len(g.axes)] != PARALLAX
+    on_sphere = p == r and w.slopes.axis[p] != PARALLAX
     for q in range(0, rates.shape[1], DOUBLES):
         a, b = load(matched, i, 2 * q), load(matched, i, 2 * q + DOUBLES)
         x, y = load(waves, i, 2 * q), load(waves, i, 2 * q + DOUBLES)
@@ -212,8 +212,8 @@ def variances(g: Geometry, w: Work, size: int, cost: float, terms: int, out: np.
     fisher, fitted, series, term = s.system, s.hessian, s.step, s.gradient
     for p in range(count):
         for r in range(p + 1):
-            i, j = p // axes, r // axes
-            if is_held(g, fit, p) or is_held(g, fit, r):
+            i, j = s.owner[p], s.owner[r]
+            if is_held(w, p) or is_held(w, r):
                 fisher[p, r], fitted[p, r] = 1.0 if p == r else 0.0, 0.0
             else:
                 signals = inner(fit.amplitudes, i, fit.amplitudes, j, len(w.y))
@@ -235,10 +235,10 @@ def variances(g: Geometry, w: Work, size: int, cost: float, terms: int, out: np.
         variance = 0.0
         for r in range(count):
             variance += noise / 2 * term[r] * series[r]
-        out[p // axes, g.axes[p % axes]] = variance if invertible else math.inf
+        out[s.owner[p], s.axis[p]] = variance if invertible else math.inf
 
 
 @routine
-def is_held(g: Geometry, fit: Fit, p: int) -> bool:
+def is_held(w: Work, p: int) -> bool:
     """Whether coordinate p is the parallax of an atom that must stay a plane wave."""
-    return fit.far[p // len(g.axes)] and g.axes[p % len(g.axes)] == PARALLAX
+    return w.slopes.axis[p] == PARALLAX and w.fit.far[w.slopes.owner[p]]

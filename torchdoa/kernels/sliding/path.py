@@ -27,6 +27,8 @@ from torchdoa.kernels.sliding.state import Beamformer, Geometry, Work
 
 # What one atom leaves of an unresolved pair lies within this many radians of response of it.
 _PAIR_REACH = 5.0
+# An atom that takes this share of a residual resembles it, and no split would take more.
+_RESEMBLES = 0.8
 # A slide from within this many radians of response of a minimum ends there.
 _BASIN = 0.1
 
@@ -125,7 +127,8 @@ def _improve(s: Problem, w: Work, size: int) -> None:
     cost = refine(g, w, size, s.snapshots, s.tol, math.inf)
     # Two close sources in phase leave a residual that no single further atom resembles.
     peak = peak_to_average(w.stages[size - 1].cost, cost, g.sensors - size + 1)
-    if size > 1 and peak >= MIN_PEAK_TO_AVERAGE and _has_neighbour(g, w, size - 1):
+    unexplained = size > 1 and cost > (1 - _RESEMBLES) * w.stages[size - 1].cost
+    if unexplained and peak >= MIN_PEAK_TO_AVERAGE and _has_neighbour(g, w, size - 1):
         copy_points(w.points[size], fit.points, size)
         _split(g, w, size - 1)
         cost = _keep_if_better(s, w, size, cost)

@@ -9,6 +9,7 @@ from typing import Any
 
 import numpy as np
 from llvmlite import ir
+from numba import types
 from numba.core import cgutils
 from numba.extending import intrinsic
 
@@ -75,8 +76,9 @@ def correlate(
                 x, y = load(right, n, real), load(right, n, imag)
                 e, f = e + p * x + q * y, f + p * y - q * x
                 g, h = g + r * x + s * y, h + r * y - s * x
-            out[i, j], out[k, j] = complex(total(a), total(b)), complex(total(c), total(d))
-            out[i, n], out[k, n] = complex(total(e), total(f)), complex(total(g), total(h))
+            out[i, j], out[k, j] = _complex_total(a, b), _complex_total(c, d)
+            if n > j:
+                out[i, n], out[k, n] = _complex_total(e, f), _complex_total(g, h)
 
 
 @routine
@@ -157,6 +159,27 @@ def phasor(turns: Any) -> Any:
     for _ in range(2):
         cosine, sine = cosine * cosine - sine * sine, cosine * sine * 2.0
     return cosine, sine
+
+
+@intrinsic
+def _complex_total(_: Any, real: Any, imag: Any) -> Any:
+    """Return the sum of the lanes of real + j imag, in half the steps of two sums."""
+
+    def emit(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        def picked(left: Any, right: Any, lanes: list[int]) -> Any:
+            return builder.shuffle_vector(left, right, ir.VectorType(index, len(lanes))(lanes))
+
+        (x, y), index, count = arguments, ir.IntType(32), real.count
+        even = [lane + part for lane in range(0, count, 2) for part in (0, count)]
+        pairs = builder.fadd(picked(x, y, even), picked(x, y, [n + 1 for n in even]))
+        while count > 2:
+            count //= 2
+            low, high = (list(range(first, first + count)) for first in (0, count))
+            pairs = builder.fadd(picked(pairs, pairs, low), picked(pairs, pairs, high))
+        parts = [builder.extract_element(pairs, index(n)) for n in (0, 1)]
+        return cgutils.make_anonymous_struct(builder, parts)
+
+    return types.complex128(real, imag), emit
 
 
 @intrinsic

@@ -86,12 +86,12 @@ def _newton_step(g: Geometry, w: Work, size: int, damping: float) -> float:
     for p in range(count):
         for r in range(p + 1):
             system[p, r] = hessian[p, r]
-        system[p, p] += damping * s.stiffness[p // axes]
+        system[p, p] += damping * s.stiffness[s.owner[p]]
         step[p] = -gradient[p]
     for p in range(count):
-        axis = g.axes[p % axes]
+        axis = s.axis[p]
         edge = g.bounds[0 if gradient[p] > 0 else 1, axis]
-        if abs(w.accepted[p // axes, axis] - edge) < ON_EDGE or is_held(g, w.fit, p):
+        if abs(w.accepted[s.owner[p], axis] - edge) < ON_EDGE or is_held(w, p):
             for r in range(count):
                 system[p, r] = system[r, p] = 0.0
             system[p, p], step[p] = 1.0, 0.0

@@ -73,6 +73,8 @@ class Fit(NamedTuple):
 class Slopes(NamedTuple):
     """The derivatives of a fit's cost, halved, and a Newton step."""
 
+    owner: np.ndarray  # (P,): the atom of each coordinate
+    axis: np.ndarray  # (P,): and which of its three it is
     wave_slopes: np.ndarray  # [P, Q]
     atom_slopes: np.ndarray  # [P, M], D; the same memory if there is no mixing
     matched: np.ndarray  # [K, M]: R S^H, transposed, for the residual R
@@ -148,6 +150,8 @@ def workspace(g: Geometry, beamformer: Beamformer, columns: int, depth: int) -> 
     wave_slopes, atom_slopes = before_and_after_mixing(count)
     matched_waves, matched = before_and_after_mixing(depth)
     slopes = Slopes(
+        owner=np.arange(depth).repeat(len(g.axes)),
+        axis=np.tile(g.axes, depth),
         wave_slopes=wave_slopes,
         atom_slopes=atom_slopes,
         matched=matched,

@@ -13,13 +13,13 @@ from torchdoa.kernels.sliding.rows import SINGLES, pack, packed_zeros
 from torchdoa.kernels.sliding.state import Beamformer
 from torchdoa.solvers.sliding_l0._region import Region, uncoupled
 
-# A matrix with at most this many entries is scanned as it is, in less time than a Newton step.
-_SMALL = 2**13
+# A matrix with at most this many entries is scanned as it is, in about the time of a Newton step.
+_SMALL = 2**15
 # A larger one leaves out points, as long as the response turns through at most these radians from
 # one to the next: a third of a beamwidth in one angle, and in two what a default grid may have.
 _SPACINGS = 0.55, 0.8
-# An FFT has at least this many beams to a beamwidth, along each axis.
-_OVERSAMPLING = 4
+# Along each axis, an FFT has at least so many beams to a beamwidth, and so many in all.
+_OVERSAMPLING, _LEAST_BEAMS = 4, 32
 # For a scan, a sensor is on a lattice if its phase is never more than these radians off.
 _OFF_LATTICE = 0.1
 # Responses are computed this many at a time.
@@ -36,7 +36,7 @@ def beamformer(manifold: Manifold, region: Region) -> Beamformer:
     sensors = len(manifold.rates if manifold.mixing is None else manifold.mixing)
     if sensors * len(region.starts) <= _SMALL:
         return _by_matrix(manifold, region, region.starts, sensors)
-    starts = _thinned(region)
+    starts = _thinned(region, sensors * len(region.starts) / _SMALL)
     if plain is not None and PARALLAX not in region.axes:
         ideal, gains = plain
         # The height of a sensor does not matter to a search in the horizontal plane.
@@ -72,10 +72,11 @@ def find_lattice(rates: np.ndarray) -> Lattice | None:
     return Lattice(indices[:, order].astype(np.intp), fitted[order])
 
 
-def _thinned(region: Region) -> Tensor:
-    """Return the starts without the azimuths and the elevations that their neighbours cover."""
+def _thinned(region: Region, factor: float) -> Tensor:
+    """Return up to ``factor`` times fewer starts, leaving out those that neighbours cover."""
     starts, turns = region.starts.numpy(), region.turns.numpy()
-    order, spacing = np.lexsort(starts.T), _SPACINGS[len(turns) - 1]
+    order = np.lexsort(starts.T)
+    spacing = min(factor ** (1 / len(turns)) * turns.mean(), _SPACINGS[len(turns) - 1])
     kept = _spaced(turns[0, order], spacing)
     kept |= np.diff(starts[order, ELEVATION:], axis=0, prepend=math.nan).any(1)
     if len(turns) > 1:
@@ -116,11 +117,12 @@ def _by_matrix(manifold: Manifold, region: Region, starts: Tensor, sensors: int)
 
 def _fft_shape(lattice: Lattice) -> tuple[int, int, int]:
     """Return the rows and the columns of the image, and the beams of each row."""
-    long, *short = (int(extent) + 1 for extent in lattice.indices.max(0))
-    length = 1 << (_OVERSAMPLING * long - 1).bit_length()
-    if short:
-        return length, short[0], math.ceil(_OVERSAMPLING * short[0] / SINGLES) * SINGLES
-    return max(2, length // SINGLES), SINGLES, SINGLES
+    extents = [int(highest) + 1 for highest in lattice.indices.max(0)]
+    beams = [max(_OVERSAMPLING * extent, _LEAST_BEAMS) for extent in extents]
+    length = 1 << (beams[0] - 1).bit_length()
+    if len(extents) == 1:
+        return length // SINGLES, SINGLES, SINGLES
+    return length, extents[1], math.ceil(beams[1] / SINGLES) * SINGLES
 
 
 def _by_fft(lattice: Lattice, gains: np.ndarray, starts: Tensor) -> Beamformer:
