@@ -103,3 +103,49 @@ def test_sound_grids_do_not_warn():
 def test_bad_models_are_named(make, cause):
     with pytest.raises(ValueError, match=cause):
         make()
+
+
+class Cosines(td.Dictionary):
+    def __init__(self):
+        super().__init__(range(5, 86), sensors=16, rows=16)
+        self.spacing = 0.5
+
+    def columns(self):
+        rates = 2 * torch.pi * self.spacing * self.grid.deg2rad().sin()
+        return (torch.arange(16)[:, None] * rates).cos()
+
+
+def test_own_columns_follow_plain_attributes_and_keep_complex_data():
+    model = Cosines()
+    solver, data = td.IHT(model), 1j * model.columns()[:, 25]
+    assert solver(data, 1).angles.tolist() == pytest.approx([30], abs=1)
+    model.spacing = 0.25 / np.sin(np.radians(40))
+    assert solver(data, 1).angles.tolist() == pytest.approx([40], abs=1)
+
+
+@pytest.mark.parametrize(("spoil", "cause"), [(torch.t, "shape"), (torch.log, "NaN")])
+def test_bad_own_columns_are_named(spoil, cause):
+    class Spoilt(Cosines):
+        def columns(self):
+            return spoil(super().columns())
+
+    with pytest.raises(ValueError, match=cause):
+        td.IHT(Spoilt())(np.ones(16, complex))
+
+
+def test_a_changed_steering_dictionary_is_honoured_whole_or_refused():
+    with pytest.raises(TypeError, match="columns_for"):
+        type("Partly", (td.SteeringDictionary,), {"columns": lambda self: None})
+
+    class Mirrored(td.SteeringDictionary):
+        def columns_for(self, *place):
+            return super().columns_for(*place).conj()
+
+    model = Mirrored(td.ULA(8))
+    found = td.OMP(model)(
+        td.simulate(model.array, [-20, 30], snapshots=50, snr_db=30, seed=0).data, 2
+    )
+    assert found.angles.tolist() == pytest.approx([-30, 20], abs=1)
+    assert found.powers.tolist() == pytest.approx([1, 1], rel=0.05)
+    with pytest.raises(ValueError, match="ignore the columns"):
+        td.SlidingL0(model)

@@ -2,7 +2,7 @@
 
 import copy
 import warnings
-from typing import TypeVar
+from typing import Any, TypeVar
 
 import torch
 from torch import Tensor, nn
@@ -23,6 +23,14 @@ _SCREENED_SENSORS, _ALIKE_ON_SOME = 32, 0.95
 
 class SpatialDictionary(Dictionary):
     """A dictionary with one column for each direction of a grid."""
+
+    def __init_subclass__(cls, **kwargs: Any) -> None:
+        super().__init_subclass__(**kwargs)
+        if "columns" in vars(cls) and "columns_for" not in vars(cls):
+            raise TypeError(
+                f"{cls.__name__} changes columns() alone, but sources are also fitted between "
+                "grid points: override columns_for instead, or subclass Dictionary"
+            )
 
     def __init__(
         self,
@@ -75,9 +83,19 @@ class SpatialDictionary(Dictionary):
     def of_sensors(self, kept: list[int]) -> "SpatialDictionary":
         """Return the dictionary of some of the sensors, on the same grid."""
         twin = with_module(self, "array", Subarray(self.array, kept))
-        twin.sensors = len(kept)
+        is_square = self._rows != self.sensors
+        vars(twin).update(sensors=len(kept), _rows=len(kept) ** (1 + is_square))
         vars(twin).pop("max_sources", None)
         return twin
+
+    def require_own_response(self, method: str) -> None:
+        """Refuse a ``method`` that takes its atoms from the array, if the columns are others."""
+        if self.is_custom:
+            raise ValueError(
+                f"{method} takes its responses from the array, and would ignore the columns of "
+                f"{type(self).__name__}: describe them with a CalibratedArray or a MeasuredArray, "
+                "or use a solver on the grid"
+            )
 
     def _describe(self, index: Tensor) -> str:
         height = "" if self.elevations is None else f", elevation {self.elevations[index]:g}"

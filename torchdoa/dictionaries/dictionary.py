@@ -1,7 +1,7 @@
 """What all dictionaries share."""
 
 from collections.abc import Callable
-from typing import Any, TypeVar
+from typing import Any, ClassVar, TypeVar
 
 import torch
 from torch import Tensor, nn
@@ -28,6 +28,13 @@ class Dictionary(RealModule):
     """
 
     normalize = True
+    # Whether a user's class makes the columns. They may then depend on anything, and are not kept.
+    is_custom: ClassVar[bool] = False
+
+    def __init_subclass__(cls, **kwargs: Any) -> None:
+        super().__init_subclass__(**kwargs)
+        if {"columns", "columns_for"} & vars(cls).keys():
+            cls.is_custom = not cls.__module__.startswith("torchdoa.")
 
     def __init__(self, points: Grid | Values, sensors: int, rows: int) -> None:
         super().__init__()
@@ -35,7 +42,7 @@ class Dictionary(RealModule):
             points = Grid(check_axis(points, "points", torch.get_default_device()))
         integer(rows * len(points), "dictionary rows x grid points", most=MAX_DICTIONARY_ENTRIES)
         self.points = points
-        self.sensors = sensors
+        self.sensors, self._rows = sensors, rows
         self._cache: dict[Any, tuple[Any, Any]] = {}
 
     @property
@@ -119,7 +126,7 @@ class Dictionary(RealModule):
 
     def derived(self, key: Any, build: Callable[[], Derived]) -> Derived:
         """Return ``build()``, which must have no gradients, and keep it until the state changes."""
-        if is_transformed():
+        if self.is_custom or is_transformed():
             return build()
         # Tensors made in inference mode cannot take part in autograd later, so it has its own slot.
         slot, version = (key, torch.is_inference_mode_enabled()), version_of(self)
@@ -129,11 +136,24 @@ class Dictionary(RealModule):
         return cached[1]
 
     def _build(self, dtype: torch.dtype) -> Atoms:
-        columns = self.columns()
+        columns = self._checked_columns() if self.is_custom else self.columns()
         norms = root(squared_magnitude(columns).sum(0))
         gains = torch.where(norms > 0, norms, 1) if self.normalize else torch.ones_like(norms)
         matrix = (columns / gains).to(dtype if columns.is_complex() else dtype.to_real())
         return Atoms(matrix, gains.to(dtype.to_real()))
+
+    def _checked_columns(self) -> Tensor:
+        columns, name = self.columns(), f"{type(self).__name__}.columns()"
+        if columns.shape != (self._rows, len(self.grid)):
+            raise ValueError(
+                f"{name} must have shape ({self._rows}, {len(self.grid)}), rows by grid points, "
+                f"not {tuple(columns.shape)}"
+            )
+        if not is_transformed() and not columns.isfinite().all():
+            raise ValueError(f"{name} holds NaN or infinite values")
+        # Snapshots are complex, and a real matrix would drop their imaginary parts.
+        fits_snapshots = type(self).observed is Dictionary.observed
+        return columns.to(torch.complex128) if fits_snapshots else columns
 
     def __getstate__(self) -> dict[str, Any]:
         return {**super().__getstate__(), "_cache": {}}

@@ -86,6 +86,7 @@ class SlidingL0(Solver):
         super().__init__(
             model, lam=lam, iterations=iterations, tol=tol, learnable=learnable, backend=backend
         )
+        self.dictionary.require_own_response(type(self).__name__)
         self.false_alarm = number(false_alarm, "false_alarm", most=0.5)
         self.dynamic_range_db = number(dynamic_range_db, "dynamic_range_db", most=300)
 
