@@ -50,6 +50,12 @@ def routine(function: Callable[..., Any]) -> Any:
     return numba.njit(_nrt=False, **only_called, **_OPTIONS)(function)
 
 
+def allocating(function: Callable[..., Any]) -> Any:
+    """Compile a routine that makes arrays."""
+    only_called = {"no_cpython_wrapper": True, "pipeline_class": RoutineCompiler}
+    return numba.njit(**only_called, **_OPTIONS)(function)
+
+
 def run_batch(function: Callable[..., None], batch: int, threads: int, *arguments: Any) -> None:
     """Call ``function(start, stop, *arguments)`` on ranges that cover the batch.
 

@@ -5,12 +5,20 @@ from functools import lru_cache
 import torch
 
 from torchdoa.arrays import Array
-from torchdoa.checks import MAX_GRID_POINTS, as_real, limit_size
-from torchdoa.dictionaries import Data, Elevations, SteeringDictionary, check_array
+from torchdoa.checks import MAX_GRID_POINTS, Values, as_tensor, limit_size
+from torchdoa.dictionaries import (
+    Data,
+    Elevations,
+    Ranges,
+    SteeringDictionary,
+    check_array,
+    version_of,
+)
 from torchdoa.estimates import Estimate
+from torchdoa.solvers.robust_ml import RobustML, pooled
 from torchdoa.solvers.sliding_l0.solver import DYNAMIC_RANGE_DB, FALSE_ALARM, SlidingL0
 
-_Heights = tuple[float, ...] | str | None  # elevations as a key
+_Axis = tuple[float, ...] | str | None  # the points along one axis of the grid, as a key
 
 
 def estimate(
@@ -18,19 +26,33 @@ def estimate(
     array: Array,
     num_sources: int | None = None,
     *,
+    grid: Values | None = None,
     elevations: Elevations = None,
+    ranges: Ranges = None,
+    noise: Data | None = None,
+    pool: bool = False,
+    robust: bool = True,
+    calibration_error: float = 0.0,
     false_alarm: float = FALSE_ALARM,
     dynamic_range_db: float = DYNAMIC_RANGE_DB,
 ) -> Estimate:
     """Find the sources in snapshots ``(..., M, L)`` or a ``Covariance``, with nothing to tune.
 
-    This is ``SlidingL0`` on the array's field of view. It returns continuous angles in degrees,
-    their standard errors, the powers and the noise power. The dictionaries of the last few arrays
-    are kept, so repeated calls with one array object are fast.
+    This is ``RobustML``. It returns continuous angles in degrees, their standard errors, the
+    powers, and what it found of the receiver's faults. Where ``reliable`` is false it warns with a
+    ``ModelWarning``. The dictionaries of the last few arrays are kept, so repeated calls with one
+    array object are fast.
 
     Args:
         num_sources: the number of sources, if known.
+        grid: the azimuths to search, in degrees. The default is the array's field of view.
         elevations: ``"auto"``, or a grid in degrees, to estimate elevations too.
+        ranges: ``"auto"``, or a grid in the unit of the positions, to estimate ranges too.
+        noise: an idle capture, as snapshots or a ``Covariance``, which shows the noise's colour.
+        pool: treat the whole batch as one capture of the same sources.
+        robust: False gives ``SlidingL0``, which assumes an ideal array in white noise.
+        calibration_error: by how many degrees rms each sensor's phase may be off, for the standard
+            errors to include. At 0 they include what the data shows.
         false_alarm: the chance that noise is reported as one more source.
         dynamic_range_db: how far below the strongest source another may lie.
 
@@ -39,32 +61,53 @@ def estimate(
     >>> td.estimate(scene.data, td.ULA(8)).angles.round()
     tensor([10., 20.])
     """
-    heights: _Heights
-    if elevations is None or isinstance(elevations, str):
-        heights = elevations
-    else:
-        limit_size(elevations, "elevations", MAX_GRID_POINTS)
-        heights = tuple(as_real(elevations, "elevations").flatten().tolist())
+    axes = _key(grid, "grid"), _key(elevations, "elevations"), _key(ranges, "ranges")
     # The default grid depends on the geometry, which may have been moved or edited in place.
-    state = check_array(array).state_dict().values()
-    version = tuple((t.device, t.double().cpu().numpy().tobytes()) for t in state)
-    return _solver(array, version, heights, false_alarm, dynamic_range_db)(data, num_sources)
+    version = version_of(check_array(array))
+    if robust:
+        solver = _solver(array, version, axes, false_alarm, dynamic_range_db, calibration_error)
+        return solver(data, num_sources, noise=noise, pool=pool)
+    if noise is not None or calibration_error:
+        raise ValueError(
+            "robust=False assumes an ideal array in white noise: leave it out, or leave out noise "
+            "and calibration_error"
+        )
+    solver = _solver(array, version, axes, false_alarm, dynamic_range_db, None)
+    return solver(pooled(data) if pool else data, num_sources)
+
+
+def _key(points: Elevations, name: str) -> _Axis:
+    if points is None or isinstance(points, str):
+        return points
+    limit_size(points, name, MAX_GRID_POINTS)
+    return tuple(as_tensor(points, name).flatten().tolist())
 
 
 @lru_cache(maxsize=8)
 def _solver(
     array: Array,
     version: tuple,
-    elevations: _Heights,
+    axes: tuple[_Axis, ...],
     false_alarm: float,
     dynamic_range_db: float,
-) -> SlidingL0:
-    dictionary = _dictionary(array, version, elevations)
-    return SlidingL0(dictionary, false_alarm=false_alarm, dynamic_range_db=dynamic_range_db)
+    calibration_error: float | None,
+) -> RobustML | SlidingL0:
+    """Return ``RobustML``, or with no ``calibration_error`` the search alone."""
+    dictionary = _dictionary(array, version, *axes)
+    if calibration_error is None:
+        return SlidingL0(dictionary, false_alarm=false_alarm, dynamic_range_db=dynamic_range_db)
+    return RobustML(
+        dictionary,
+        false_alarm=false_alarm,
+        dynamic_range_db=dynamic_range_db,
+        calibration_error=calibration_error,
+    )
 
 
 @lru_cache(maxsize=8)
-def _dictionary(array: Array, version: tuple, elevations: _Heights) -> SteeringDictionary:
+def _dictionary(
+    array: Array, version: tuple, grid: _Axis, elevations: _Axis, ranges: _Axis
+) -> SteeringDictionary:
     # What is kept must also serve later calls that want gradients.
     with torch.inference_mode(False):
-        return SteeringDictionary(array, elevations=elevations)
+        return SteeringDictionary(array, grid, elevations=elevations, ranges=ranges)

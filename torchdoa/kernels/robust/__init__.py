@@ -1,0 +1,1 @@
+"""The likelihood of a covariance on an imperfect array, and its maximisation."""

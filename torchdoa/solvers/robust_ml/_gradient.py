@@ -1,0 +1,93 @@
+"""Derivatives of the sources, from Newton steps of length zero in torch at the optimum."""
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from torchdoa.arrays import Manifold
+from torchdoa.dictionaries import Samples, squared_magnitude
+from torchdoa.solvers.robust_ml._findings import Findings
+from torchdoa.solvers.robust_ml._layout import Layout
+
+_STEP = 1e-4  # radians of phase, of the differences that give the Hessian
+
+
+def with_gradients(
+    manifold: Manifold, layout: Layout, samples: Samples, findings: Findings
+) -> dict[str, Tensor]:
+    """Return fields of ``findings`` that are differentiable in the data and the manifold.
+
+    The directions minimise a least-squares cost, with the gains and the noise's colour held as they
+    were fitted. So their gradient is -H^-1 times that of the cost's slope.
+    """
+    device, (size, width, _) = samples.values.device, findings.points.shape
+    axes = [min(axis, 2) for axis in layout.searched]
+
+    def tensor(values: np.ndarray) -> Tensor:
+        return torch.from_numpy(np.ascontiguousarray(values)).to(device)
+
+    used = tensor(np.arange(width) < findings.count[:, None])
+    points, kept = tensor(findings.points).where(used[..., None], 0), ~tensor(findings.left_out)
+    gains, whiteners = tensor(findings.sensor_gains)[..., None] * used[:, None], findings.whiteners
+
+    def whitened(values: Tensor) -> Tensor:
+        values = values * kept[..., None]
+        if not whiteners:
+            return values
+        rows, matrices = tensor(np.array([*whiteners])), tensor(np.array([*whiteners.values()]))
+        return values.index_copy(0, rows, matrices @ values[rows])
+
+    data = whitened(samples.factor)
+
+    def fitted(points: Tensor) -> tuple[Tensor, Tensor, Tensor, Tensor]:
+        further = [points[..., axis] if axis in axes else None for axis in (1, 2)]
+        responses, derivatives = manifold.slopes(points[..., 0], *further)
+        atoms = whitened(gains * responses)
+        gram = atoms.mH @ atoms
+        inverse = torch.linalg.inv(gram + (1e-14 * gram.diagonal(0, 1, 2) + ~used).diag_embed())
+        amplitudes = inverse @ (atoms.mH @ data)
+        residual = data - atoms @ amplitudes
+        pulls = residual.conj() @ amplitudes.mT
+        slopes = [-(whitened(gains * change) * pulls).real.sum(1) for change in derivatives]
+        cost = squared_magnitude(residual).sum((1, 2))
+        return (
+            torch.stack(slopes, dim=2).flatten(1),
+            amplitudes,
+            cost,
+            inverse.diagonal(0, 1, 2).real,
+        )
+
+    def moved(points: Tensor, step: Tensor) -> Tensor:
+        return points.index_add(2, tensor(np.array(axes)), step.view(size, width, len(axes)))
+
+    if width:
+        lengths = np.array([57.3, 57.3, 1 / (1 + layout.radius)])[axes] * (_STEP / layout.sharpness)
+        with torch.no_grad():
+            columns = [
+                (fitted(moved(points, step))[0] - fitted(moved(points, -step))[0])
+                / (2 * step.max())
+                for step in tensor(np.diag(np.tile(lengths, width)))[:, None].repeat(1, size, 1)
+            ]
+        # A source at an edge of the grid, or one that is far, stays there.
+        where = findings.directions
+        inside = (np.abs(where[..., :2, None] - layout.bounds.T) > 1e-5).all(3)
+        free = tensor(np.c_[inside, where[..., 3:] > 0][..., axes]) & used[..., None]
+        free = free.flatten(1)
+        hessian = torch.stack(columns, dim=1).detach() * (free[:, None] & free[..., None])
+        inverse = torch.linalg.pinv(hessian, rtol=1e-11, hermitian=True)
+        for _ in range(2):  # Each makes one more order of derivatives right.
+            slope = fitted(points)[0]
+            points = moved(points, -inverse @ (slope - slope.detach())[..., None])
+    _, amplitudes, residual, noise_gains = fitted(points)
+    noise = residual * tensor(findings.noise_power / np.maximum(findings.residual, 1e-300))
+    powers = squared_magnitude(amplitudes).sum(2) / samples.weight - noise[:, None] * noise_gains
+    changes = {
+        "amplitudes": amplitudes,
+        "residual": residual,
+        "noise_power": noise,
+        "powers": powers,
+    }
+    return {"points": points} | {
+        name: tensor(getattr(findings, name)) + (value - value.detach())
+        for name, value in changes.items()
+    }

@@ -1,0 +1,69 @@
+"""Whether a cluster of plane waves is one spherical wave, without a fit to the covariance."""
+
+import math
+
+import numpy as np
+
+from torchdoa.solvers.robust_ml._ideal import Residual, energy
+from torchdoa.solvers.robust_ml._layout import Layout
+
+_NEIGHBOURS = 2.6  # rms radians of phase between two responses: one and a half beamwidths of a line
+_EVEN = 0.15  # the variance of a single wave's power across the sensors, over its mean's square
+_MISSED = 0.2  # a spherical wave must miss less than this part of what a plane one misses
+
+
+def near_samples(layout: Layout, residual: Residual, directions: np.ndarray) -> list[int]:
+    """Return the samples in which neighbouring sources add up to a curved wavefront."""
+    used = residual.used
+    if used.shape[1] < 2 or layout.ranged or not layout.radius:
+        return []
+    flat = np.cos(directions[..., 1])
+    units = np.stack(
+        [
+            flat * np.cos(directions[..., 0]),
+            flat * np.sin(directions[..., 0]),
+            np.sin(directions[..., 1]),
+        ],
+        axis=2,
+    )
+    places = units @ layout.moments
+    gaps = np.square(places[:, :, None] - places[:, None]).sum(3)
+    linked = (gaps < _NEIGHBOURS**2) & used[:, None] & used[..., None]
+    rows = np.flatnonzero(linked.sum((1, 2)) > used.sum(1))
+    if not len(rows):
+        return []
+    clusters = linked[rows]
+    for _ in range(math.ceil(math.log2(used.shape[1]))):
+        clusters = clusters @ clusters
+    # Each cluster once, under its first member.
+    sample, first = np.nonzero(
+        (clusters.sum(2) > 1) & (clusters.argmax(2) == np.arange(used.shape[1]))
+    )
+    members, rows = clusters[sample, first], rows[sample]
+    waves = (residual.atoms[rows] * members[..., None]).swapaxes(1, 2) @ residual.amplitudes[rows]
+    powers = energy(waves)
+    even = powers.var(1) < _EVEN * 4 * powers.mean(1) ** 2
+    return [
+        rows[n]
+        for n in np.flatnonzero(even)
+        if _is_curved(layout, waves[n], directions[rows[n], members[n]])
+    ]
+
+
+def _is_curved(layout: Layout, wave: np.ndarray, members: np.ndarray) -> bool:
+    """Scan a cluster's ``wave`` ``(M, C)`` in curvature, and a little in direction."""
+    offsets = (members - members[0] + math.pi) % (2 * math.pi) - math.pi
+    centre = members[0] + (offsets.min(0) + offsets.max(0)) / 2
+    if wave.shape[1] > 1:
+        wave = wave @ (wave.conj().T @ wave[:, energy(wave.T).argmax(), None])
+    wave = wave[:, 0] * layout.responses(centre).conj()
+    slope, bend = layout.turns(centre), layout.turns(centre, 3)
+    if not min(slope.std(), bend.std()) > 1e-6:
+        return False
+    # In rms radians of phase. A curved front fans out over about twice as much tilt.
+    width = np.ptp(offsets[:, 0]) * slope.std() / 2 + 1
+    tilts, curvatures = np.arange(-width, width, 0.15), np.arange(0, width, 0.15)
+    tilted = np.exp(-1j * np.outer(tilts, slope / slope.std())) * wave
+    captured = np.abs(tilted @ np.exp(-1j * np.outer(bend / bend.std(), curvatures))) ** 2
+    missed = 1 - captured.max(0) / (len(wave) * energy(wave))
+    return bool(missed.min() < _MISSED * missed[0])

@@ -1,0 +1,160 @@
+"""Which samples need more than the search for plane waves, and what each of them gets."""
+
+from collections.abc import Callable
+from typing import NamedTuple
+
+import numpy as np
+
+from torchdoa.solvers.robust_ml._doubts import Doubt
+from torchdoa.solvers.robust_ml._findings import Findings
+from torchdoa.solvers.robust_ml._ideal import (
+    Residual,
+    energy,
+    is_correlated,
+    outliers,
+    review,
+)
+from torchdoa.solvers.robust_ml._layout import Layout
+from torchdoa.solvers.robust_ml._near import near_samples
+from torchdoa.solvers.robust_ml._snapshots import Moments
+
+# The fit with faults takes some hundred steps of order M^3. Beyond this size it would take minutes,
+# and errors at single sensors average out so well that they make no ghosts.
+MOST_REFITTED = 128
+# Without that fit, a source must have this many times the energy of what is neither it nor white.
+_CLEARANCE = 3.0
+
+# Searches one sample's row of the batch again on the sensors in a mask.
+Search = Callable[[int, np.ndarray], Findings]
+
+
+class Terms(NamedTuple):
+    """What the caller asked for."""
+
+    wanted: int | None
+    false_alarm: float
+    floor: float  # the least power of a source, over the strongest
+    noise: np.ndarray | None = None  # (M, M), with a mean diagonal of 1
+    whitener: np.ndarray | None = None  # its inverse square root
+
+
+class Batch(NamedTuple):
+    """The data, as the stages read it."""
+
+    factor: np.ndarray  # (B, M, C), with F F^H = Y Y^H
+    snapshots: int | None
+    head: np.ndarray | None  # (B, M, n), the first snapshots, unless there is only a covariance
+    moments: Callable[[int], Moments] | None  # those of one sample
+
+
+def examine(layout: Layout, terms: Terms, batch: Batch, findings: Findings, search: Search) -> None:
+    """Verify the ``findings`` of the search, and correct them in place where they do not hold."""
+    factor, white = batch.factor, layout
+    if terms.whitener is not None:
+        factor, white = terms.whitener @ factor, layout.behind(terms.whitener)
+    directions = findings.directions
+    residual = Residual.of(white, factor, findings.count, directions)
+    if batch.snapshots == 1 or layout.sensors > MOST_REFITTED:
+        _screen(white, factor, batch.snapshots, residual, findings, search, terms)
+        return
+    checks = review(residual, findings.count, batch.snapshots)
+    suspect = ~(checks.fits & checks.clear)
+    if batch.head is not None:
+        suspect |= is_correlated(batch.head)
+    for row in np.flatnonzero(suspect):
+        # Importing this loads a kernel, which ideal scenes never wait for.
+        from torchdoa.solvers.robust_ml._refit import refit
+
+        sums = None if batch.moments is None else batch.moments(row)
+        with np.errstate(all="ignore"):  # A fit that fails scores minus infinity, and loses.
+            refit(
+                layout,
+                terms,
+                batch.factor[row],
+                batch.snapshots,
+                sums,
+                checks.fits[row],
+                findings,
+                row,
+            )
+
+
+def _screen(
+    layout: Layout,
+    factor: np.ndarray,
+    snapshots: int | None,
+    residual: Residual,
+    findings: Findings,
+    search: Search,
+    terms: Terms,
+) -> None:
+    """Leave out failed sensors, widen the error bars and raise doubts, with no further model.
+
+    In one snapshot the array's errors cannot be told from noise, so the search allows for them.
+    """
+    bad = outliers(residual.energies, findings.count, snapshots or layout.sensors) | (
+        energy(factor) == 0
+    )
+    bad &= (bad.sum(1) <= layout.sensors - 2)[:, None]
+    doubts = _doubts(layout, snapshots, residual, findings, terms)
+    for row in np.flatnonzero(bad.any(1)) if terms.whitener is None else ():
+        kept = ~bad[row]
+        for _ in range(4):  # A loud sensor hides the next.
+            again, part = search(row, kept), layout.of_sensors(kept)
+            rest = Residual.of(part, factor[row, kept][None], again.count, again.directions)
+            more, left_out = (
+                outliers(rest.energies, again.count, snapshots or layout.sensors)[0],
+                ~kept,
+            )
+            if not more.any() or (~more).sum() < 3:
+                break
+            kept[kept] = ~more
+        doubts[row] = _doubts(part, snapshots, rest, again, terms)[0]
+        names = "points", "errors", "powers", "amplitudes"
+        findings.put(row, **{name: getattr(again, name)[0, : again.count[0]] for name in names})
+        findings.noise_power[row], findings.residual[row] = again.noise_power[0], again.residual[0]
+        findings.sensor_noise[row] = energy(factor[row]) / (snapshots or 1)
+        findings.sensor_noise[row, ~left_out] = again.sensor_noise[0]
+        findings.left_out[row], findings.sensor_gains[row] = left_out, ~left_out
+    findings.doubts[:] = doubts
+
+
+def _doubts(
+    layout: Layout, snapshots: int | None, residual: Residual, findings: Findings, terms: Terms
+) -> np.ndarray:
+    """Return the doubts ``(B,)`` about fits that were not refitted, and widen their errors."""
+    doubts, count = np.zeros(len(findings.count), np.int64), findings.count
+    doubts[near_samples(layout, residual, findings.directions)] = Doubt.NEAR_SOURCE
+    if snapshots == 1:
+        if terms.wanted is None:
+            # Each source takes three of the 2 M real numbers, and too few are left to test.
+            doubts[2 * layout.sensors - 3 * count < np.minimum(count + 1, 2 * count - 1)] |= (
+                Doubt.TOO_MANY_SOURCES
+            )
+        return doubts
+    checks = review(residual, count, snapshots)
+    rough = ~checks.fits
+    if snapshots is not None:
+        findings.errors[rough] *= np.sqrt(np.maximum(checks.leakage[rough], 1))[:, None, None]
+    findings.sensor_noise[rough] = residual.energies[rough] / (snapshots or 1)
+    alone = energy(residual.amplitudes) / np.einsum("bkk->bk", residual.crowding).real
+    weakest = np.where(residual.used, alone, np.inf).min(1, initial=np.inf)
+    crowded = (np.einsum("bkk->bk", residual.crowding).real * energy(residual.atoms) > 1.25).any(1)
+    unclear = (weakest < _CLEARANCE * checks.unevenness) | crowded
+    doubts[rough & unclear & (doubts == 0)] |= Doubt.UNEXPLAINED
+    return doubts
+
+
+def allow_for_calibration(layout: Layout, findings: Findings, deviation: float) -> None:
+    """Widen the errors for phases that are off by ``deviation`` radians rms, seen or not."""
+    unseen = np.maximum(deviation**2 - findings.phase_variance, 0)
+    axes = layout.searched
+    directions, kept = findings.directions, ~findings.left_out[:, None, None]
+    turns = np.stack([layout.turns(directions, axis) for axis in axes], axis=2) * kept
+    turns -= kept * turns.sum(3, keepdims=True) / kept.sum(3, keepdims=True)
+    information = turns @ turns.swapaxes(2, 3) + 1e-12 * np.eye(len(axes))
+    variances = np.einsum("bkii->bki", np.linalg.inv(information)) * unseen[:, None, None]
+    for n, axis in enumerate(axes):
+        added = np.sqrt(variances[..., n]) * (1 if axis == 3 else 180 / np.pi)
+        errors = findings.errors[..., min(axis, 2)]
+        errors[:] = np.hypot(errors, added).clip(max=180)

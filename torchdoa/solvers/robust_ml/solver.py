@@ -1,0 +1,192 @@
+"""The module: its arguments, and the way from tensors through the stages to an estimate."""
+
+import math
+import warnings
+from collections.abc import Callable
+from functools import lru_cache
+from typing import Any
+
+import numpy as np
+import torch
+
+from torchdoa.arrays import CalibratedArray
+from torchdoa.checks import number
+from torchdoa.dictionaries import Data, Samples, SteeringDictionary, state_of, with_module
+from torchdoa.estimates import (
+    Estimate,
+    Estimator,
+    Model,
+    full_precision,
+    join,
+)
+from torchdoa.modules import carries_derivative
+from torchdoa.solvers.robust_ml._doubts import warning_for
+from torchdoa.solvers.robust_ml._findings import Findings
+from torchdoa.solvers.robust_ml._gradient import with_gradients
+from torchdoa.solvers.robust_ml._inputs import noise_shape, pooled
+from torchdoa.solvers.robust_ml._layout import Layout
+from torchdoa.solvers.robust_ml._snapshots import HEAD, Summary, moments
+from torchdoa.solvers.robust_ml._stages import Batch, Terms, allow_for_calibration, examine
+from torchdoa.solvers.sliding_l0 import Sources
+from torchdoa.solvers.sliding_l0.solver import DYNAMIC_RANGE_DB, FALSE_ALARM, SlidingL0
+
+_FURTHER = "spreads", "sensor_gains", "sensor_noise", "left_out", "doubts", "beyond_dynamic_range"
+
+
+class RobustML(Estimator):
+    """Maximum likelihood on a real receiver, with a verdict on whether to trust it.
+
+    ``SlidingL0`` proposes plane waves, and stands if they leave only white noise. Otherwise the
+    snapshots are freed of an offset, impulses and failed sensors, and their covariance is fitted by
+
+        R = (G A + E) P (G A + E)^H + G (diffuse field + spreads) G^H + diag(noise floors),
+
+    with the sensors' gains G, and errors E that differ between directions. The count, and which of
+    these terms are present, are those with the most Bayesian evidence. The standard errors include
+    what the data leaves unknown about the terms.
+
+    Where ``reliable`` is false, the call warns once with a ``ModelWarning`` that names the cause.
+    Angles and powers are differentiable in the data and the geometry, with the faults held fixed.
+
+    Args:
+        false_alarm: the chance that noise is reported as one more source.
+        dynamic_range_db: how far below the strongest source another may lie.
+        calibration_error: by how many degrees rms each sensor's phase may be off. Errors that mimic
+            a turn of the array cannot be seen in the data, so give this to have the standard
+            errors include them. At 0 they are taken to be as large as those that can be seen.
+    """
+
+    dictionary_types = (SteeringDictionary,)
+    dictionary: SteeringDictionary
+
+    def __init__(
+        self,
+        model: Model,
+        *,
+        false_alarm: float = FALSE_ALARM,
+        dynamic_range_db: float = DYNAMIC_RANGE_DB,
+        calibration_error: float = 0.0,
+    ) -> None:
+        super().__init__(model)
+        self.false_alarm = number(false_alarm, "false_alarm", most=0.5)
+        self.dynamic_range_db = number(dynamic_range_db, "dynamic_range_db", most=300)
+        self.calibration_error = number(calibration_error, "calibration_error", zero=True, most=180)
+
+    def forward(
+        self,
+        data: Data,
+        num_sources: int | None = None,
+        *,
+        noise: Data | None = None,
+        pool: bool = False,
+    ) -> Estimate:
+        """Estimate the sources in snapshots ``(..., M, L)`` or ``(M,)``, or in a ``Covariance``.
+
+        Args:
+            num_sources: the number of sources, if known.
+            noise: an idle capture, as snapshots or a ``Covariance``. Its level may differ.
+            pool: treat the whole batch as one capture of the same sources.
+        """
+        data = pooled(data) if pool else data
+        samples, shape = self.dictionary.check(data)
+        num_sources = self.check_count(num_sources)
+        idle = () if noise is None else noise_shape(noise, self.dictionary.sensors)
+        summary, parts, start = data if isinstance(data, Summary) else None, [], 0
+        with full_precision(samples):
+            for chunk in samples.split(self.chunk_size(samples)):
+                parts.append(self._solve(chunk, self._terms(num_sources, *idle), summary, start))
+                start += len(chunk)
+        estimate = join(parts, shape)
+        assert estimate.doubts is not None
+        if (doubts := estimate.doubts.numpy(force=True)).any():
+            warnings.warn(warning_for(doubts.ravel()), stacklevel=4)
+        return estimate
+
+    def estimate(self, samples: Samples, num_sources: int | None) -> Estimate:
+        return self._solve(samples, self._terms(num_sources))
+
+    def chunk_size(self, samples: Samples) -> int:
+        return 4 * super().chunk_size(samples)
+
+    def _terms(self, num_sources: int | None, *noise: np.ndarray) -> Terms:
+        return Terms(num_sources, self.false_alarm, 10 ** (-self.dynamic_range_db / 10), *noise)
+
+    def _solve(
+        self, samples: Samples, terms: Terms, summary: Summary | None = None, start: int = 0
+    ) -> Estimate:
+        key = "robust", self.false_alarm, self.dynamic_range_db
+        search, layout = self.dictionary.derived(key, self._prepare)
+        batch = _batch(samples, summary, start)
+
+        def find(model: SteeringDictionary, factor: np.ndarray) -> Findings:
+            solver = (
+                search if model is self.dictionary else with_module(search, "dictionary", model)
+            )
+            wanted = terms.wanted and min(terms.wanted, model.sensors - 1)
+            form = {
+                "precision": torch.finfo(samples.dtype).eps,
+                "is_covariance": samples.is_covariance,
+            }
+            return Findings.of_ideal_array(
+                model.sensors, solver.find(factor, samples.snapshots, wanted, **form)
+            )
+
+        def again(row: int, kept: np.ndarray) -> Findings:
+            part = self.dictionary.derived("subarrays", self._subarrays)(kept.tobytes())
+            return find(part, batch.factor[row, kept][None])
+
+        if terms.noise is None or terms.whitener is None:
+            findings = find(self.dictionary, batch.factor)
+        else:
+            coupling = terms.whitener - np.eye(len(terms.whitener))
+            array = CalibratedArray(self.dictionary.array, coupling=coupling)
+            findings = find(
+                with_module(self.dictionary, "array", array), terms.whitener @ batch.factor
+            )
+            findings.sensor_noise *= terms.noise.diagonal().real
+        gradient = any(map(carries_derivative, (samples.values, *state_of(self.dictionary))))
+        if gradient:
+            known = range(0 if terms.whitener is None else len(samples))
+            findings.whiteners = dict.fromkeys(known, terms.whitener)
+        if len(samples):
+            examine(layout, terms, batch, findings, again)
+        if self.calibration_error:
+            allow_for_calibration(layout, findings, math.radians(self.calibration_error))
+
+        fields = {name: getattr(findings, name) for name in Sources._fields + _FURTHER}
+        if gradient or not samples.values.is_cpu:
+            device = samples.values.device
+            fields = {
+                name: torch.as_tensor(values, device=device) for name, values in fields.items()
+            }
+        if gradient:
+            manifold = self.dictionary.array.manifold()
+            fields |= with_gradients(manifold, layout, samples, findings)
+        sources = Sources(*(fields.pop(name) for name in Sources._fields))
+        return search.report(
+            samples, sources, terms.wanted, reliable=fields["doubts"] == 0, **fields
+        )
+
+    def _subarrays(self) -> Callable[[bytes], Any]:
+        """Return what gives the dictionary of the sensors in a mask, and keeps the last few."""
+        whole = self.dictionary
+        return lru_cache(8)(lambda mask: whole.of_sensors(np.flatnonzero(list(mask)).tolist()))
+
+    def _prepare(self) -> tuple[SlidingL0, Layout]:
+        settings = {"false_alarm": self.false_alarm, "dynamic_range_db": self.dynamic_range_db}
+        return SlidingL0(self.dictionary, **settings), Layout.of(self.dictionary)
+
+
+def _batch(samples: Samples, summary: Summary | None, start: int) -> Batch:
+    """Return the data in NumPy. ``start`` is the place of its first sample in the ``summary``."""
+    factor = samples.factor.numpy(force=True)
+    if summary is not None:
+        rows = slice(start, start + len(samples))
+        return Batch(
+            factor, samples.snapshots, summary.head[rows], summary.moments[rows].__getitem__
+        )
+    if samples.is_covariance or samples.snapshots == 1:
+        return Batch(factor, samples.snapshots, None, None)
+    is_native = samples.values.dtype not in (torch.bfloat16, torch.complex32)
+    values = (samples.values if is_native else samples.values.to(samples.dtype)).numpy(force=True)
+    return Batch(factor, samples.snapshots, values[..., :HEAD], lambda row: moments(values[row]))
