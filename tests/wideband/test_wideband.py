@@ -153,6 +153,29 @@ def test_a_count_that_the_data_does_not_support_is_unreliable(sound):
     assert not ring()(sound, 2).reliable
 
 
+@pytest.mark.parametrize("sound", [talker(RING, 70), together(RING, [70])], ids=["votes", "joint"])
+def test_wrong_wiring_is_unreliable(sound):
+    flipped = sound * np.array([1, 1, -1, 1, 1, 1])[:, None]
+    found = ring()(np.stack([flipped, sound[[1, 0, 2, 3, 4, 5]], sound[[0] * 6]]))
+    assert not found.reliable.any()
+
+
+def test_a_wrong_speed_is_unreliable():
+    wide = rooms.ARRAYS["8 on a 20 cm circle"]
+    assert not build(wide, speed=2 * SPEED)(together(wide, [100])).reliable
+
+
+def test_a_nearly_flat_array_has_no_second_source_for_its_mirror_image():
+    rough = RING + np.outer([0.7, 1.6, 0.7, -2.6, 1.8, 0.9], [0, 0, 1e-3])
+    assert build(rough, (1000, 3700))(together(rough, [100], 10)).angles == approx([100], abs=0.3)
+
+
+@pytest.mark.parametrize("scale", [1e-100, 1e100])
+def test_extreme_scales(scale):
+    sound = hear(RING, [50])
+    assert ring()(scale * sound).powers / scale**2 == approx(ring()(sound).powers, rel=1e-4)
+
+
 @pytest.mark.parametrize("sound", [hear, together])
 def test_the_grid_chooses_what_is_reported_and_in_which_turn(sound):
     found = build(RING, grid=range(-90, 1))(sound(RING, [120, 300]))

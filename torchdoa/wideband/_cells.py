@@ -13,7 +13,7 @@ from torchdoa.wideband._spectra import Spectra, whitener
 _CELL_FRAMES = 4
 _VOTING_SHARE = 0.2
 # The noise and echo in a clear cell lie about this factor under the bin's mean power.
-_CLEAR_CELL_GAIN = 10
+_CLEAR_CELL_GAIN = 4
 _SCAN_ENTRIES = 2**18  # cells times waves at once, which stay in the cache
 
 
@@ -22,7 +22,7 @@ class Cells(NamedTuple):
 
     values: Tensor  # (F, C, M, 4), each of any scale
     rise: Tensor  # (F, C), the energy over that of the cell before
-    energy: Tensor  # (F, C), in the data's units
+    energy: Tensor  # (F, C)
 
     def select(self, *index: Tensor | slice) -> "Cells":
         return Cells(*(part[index] for part in self))
@@ -52,7 +52,11 @@ def clearest_cells(frames: Tensor, unit: float, spectra: Spectra) -> Cells:
 
 
 class Beams:
-    """Steers at the whitened cells ``(F, C, M, 4)`` of the bins that ``spectra`` kept."""
+    """Steers at the whitened cells ``(F, C, M, 4)`` of the bins that ``spectra`` kept.
+
+    Attributes:
+        purity: ``(F, C)`` the share of each cell's energy in its principal vector.
+    """
 
     def __init__(self, cells: Tensor, spectra: Spectra) -> None:
         self.spectra, self._mixing = spectra, _whitening(spectra).mT
@@ -65,8 +69,8 @@ class Beams:
         for _ in range(2):
             weights = (whitened.conj() * principal[:, :, None]).sum(3, keepdim=True)
             principal = _unit_length((whitened * weights).sum(2))
-        share = squared_magnitude((whitened.conj() * principal[:, :, None]).sum(3)).sum(2)
-        self._principal = principal * share.sqrt()[..., None]
+        self.purity = squared_magnitude((whitened.conj() * principal[:, :, None]).sum(3)).sum(2)
+        self._principal = principal * self.purity.sqrt()[..., None]
 
     def explained(self, vectors: Tensor) -> Tensor:
         """Return the share ``(F, C)`` of each cell's energy in its own wave ``(F, C, 3)``."""
@@ -81,7 +85,10 @@ class Beams:
         scan = space.scan.float()
         size = max(1, _SCAN_ENTRIES // len(scan))
         index = []
-        for steering, cells in zip(self._steering(scan), self._principal, strict=True):
+        for rates, mixing, cells in zip(
+            self.spectra.rates, self._mixing, self._principal, strict=True
+        ):
+            steering = _unit_length(waves(rates, scan) @ mixing)
             columns = torch.view_as_real(steering).flatten(1).T
             for part in cells.split(size):
                 real, imaginary = (

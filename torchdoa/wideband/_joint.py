@@ -9,7 +9,7 @@ from torch import Tensor
 
 from torchdoa.arrays import directions_of, short_way
 from torchdoa.dictionaries import squared_magnitude
-from torchdoa.wideband._space import Sources, Space, is_clear_cut, waves
+from torchdoa.wideband._space import Sources, Space, in_parts, is_clear_cut, waves
 from torchdoa.wideband._spectra import BIN_OVERLAP, LOADING, Spectra, whitener
 
 _MOST_ITERATIONS = 30
@@ -18,6 +18,8 @@ _DAMPING = 0.03  # on the relative change of a power, which holds those that har
 _LEAST_POWER = 1e-6  # from which a multiplicative update can still recover
 _NOISE_SNAPSHOTS = 32  # bins share the ratios of their sensors' noise until they have this many
 _MOST_COUNTED = 12
+_LEAST_HEARD = 0.75  # of a wave's fitted power, in a plain beam
+_GROSS_MISFIT = 5  # which independent noise does not reach
 # Waves beyond those reported, such as echoes, are fitted so that they pull at no source.
 _SPARE_WAVES = 2
 # A wave is taken for an echo if it is weaker than the diffuse field, and has less than this share
@@ -38,7 +40,6 @@ class Fit:
 
     def __init__(self, spectra: Spectra, space: Space) -> None:
         self.spectra, self.space = spectra, space
-        self._responses = waves(spectra.rates, space.scan.float())
         bins = torch.arange(len(spectra.kept))
         reach = max(0.0, (_NOISE_SNAPSHOTS / float(spectra.snapshots.mean()) - 1) / 2)
         self._neighbours = ((bins[:, None] - bins).abs() <= reach).double()
@@ -52,9 +53,16 @@ class Fit:
     def with_wave(self, start: Tensor) -> "Fit":
         """Return the fit that has one more wave, which starts at the vector ``start``."""
         fit = copy.copy(self)
-        beam, gain = self._beams(waves(self.spectra.rates, start[None]))
+        beam, gain = self._beams(start[None])
         fit.powers = torch.cat([self.powers, (beam - 1).clamp(min=0.1) / gain], 1)
         fit.move_to(torch.cat([self.vectors, start[None]]))
+        fit.converge()
+        return fit
+
+    def without_wave(self, index: int) -> "Fit":
+        fit, kept = copy.copy(self), torch.arange(self.powers.shape[1]) != index + 1
+        fit.powers = self.powers[:, kept]
+        fit.move_to(self.vectors[kept[1:]])
         fit.converge()
         return fit
 
@@ -89,9 +97,9 @@ class Fit:
         In one bin, the share of the whitened power in one beam has a beta distribution. The signed
         root of its likelihood ratio is close to normal, and is summed over the bins.
         """
-        responses = self._responses if vectors is None else waves(self.spectra.rates, vectors)
-        sensors = responses.shape[2]
-        beam = self._beams(responses)[0].clamp(1e-4, sensors - 1e-4)
+        vectors, sensors = self.space.scan if vectors is None else vectors, self.noise.shape[1]
+        beams = [self._beams(part.float())[0] for part in in_parts(vectors, self.noise.numel())]
+        beam = torch.cat(beams, 1).clamp(1e-4, sensors - 1e-4)
         deviance = -2 * (beam.log() + (sensors - 1) * ((sensors - beam) / (sensors - 1)).log())
         roots = deviance.clamp(min=0).sqrt().copysign(beam - 1)
         total = self.spectra.snapshots.sqrt().to(roots) @ roots
@@ -108,6 +116,17 @@ class Fit:
         residual = squared_magnitude(self._whitened - torch.eye(sensors)).sum((1, 2))
         freedom = max(1, sensors * (sensors - 1) - len(self.vectors))
         return max(1.0, float((residual * self.spectra.snapshots).mean()) / freedom)
+
+    def are_plane(self) -> Tensor:
+        """Return whether a plain beam finds the power of each wave, ``(K,)``.
+
+        It does not if a wave fits only some of the sensors, and the fit calls the rest noisy.
+        """
+        trust = 1 / (1 + self.spectra.excess)
+        beams = self._terms[:, 1:].conj() * (trust[:, None] * trust[..., None])[:, None]
+        heard = (beams * self.spectra.covariances[:, None]).real.sum((2, 3))
+        expected = (beams * self._terms[:, 1:]).real.sum((2, 3)) * self.powers[:, 1:]
+        return heard.sum(0) > _LEAST_HEARD * expected.sum(0)
 
     def deviations(self) -> Tensor:
         """Return ``(K, D, 3)``: the bound, widened as far as the bins disagree with each other."""
@@ -134,7 +153,7 @@ class Fit:
         fit.powers = self.powers.index_fill(1, torch.tensor(index + 1), 0)
         fit.noise = self.noise + self.powers[:, index + 1, None]
         fit._whiten()  # noqa: SLF001
-        return fit.evidence(vectors.float())
+        return fit.evidence(vectors)
 
     def _model(self) -> Tensor:
         return (self.powers[..., None, None] * self._terms).sum(1) + torch.diag_embed(self.noise)
@@ -188,12 +207,14 @@ class Fit:
         whitened = self._whitener @ self.spectra.covariances @ self._whitener.mH
         self._whitened = whitened / whitened.diagonal(0, 1, 2).real.mean(1)[:, None, None]
 
-    def _beams(self, responses: Tensor) -> tuple[Tensor, Tensor]:
+    def _beams(self, vectors: Tensor) -> tuple[Tensor, Tensor]:
         """Return the whitened power in each beam ``(F, N)``, where 1 is usual, and its gain."""
-        steered = torch.view_as_real(responses @ self._whitener.mT.to(responses))
-        heard = torch.view_as_real(responses @ (self._whitened @ self._whitener).mT.to(responses))
-        gain = torch.einsum("fnmc,fnmc->fn", steered, steered)
-        return torch.einsum("fnmc,fnmc->fn", steered, heard) / gain, gain
+        responses = waves(self.spectra.rates, vectors)
+        steered = responses @ self._whitener.mT.to(responses)
+        heard = steered @ self._whitened.mT.to(responses)
+        steered, heard = (torch.view_as_real(part).flatten(2) for part in (steered, heard))
+        gain = steered.square().sum(2)
+        return (steered * heard).sum(2) / gain, gain
 
 
 def fit_sources(fit: Fit, num_sources: int | None, false_alarm: float) -> Sources:
@@ -202,7 +223,7 @@ def fit_sources(fit: Fit, num_sources: int | None, false_alarm: float) -> Source
     sensors = fit.noise.shape[1]
     most = min(_MOST_COUNTED, max(1, sensors * (sensors - 1) // 2))
     empty, margins = fit, []
-    while len(fit.vectors) < _SPARE_WAVES + max(most, 2 * (num_sources or 0)):
+    for _ in range(_SPARE_WAVES + max(most, 2 * (num_sources or 0))):
         ranked, strengths = _ranked(fit)
         is_short = num_sources is not None and len(ranked) < num_sources
         if not is_short and int((strengths < 1).sum()) >= _SPARE_WAVES:
@@ -217,18 +238,25 @@ def fit_sources(fit: Fit, num_sources: int | None, false_alarm: float) -> Source
             break
         fit = larger
         margins.append(margin)
+        # A wave that settled on a wrong peak is of no more use once the right one is found.
+        weakest = int(fit.powers[:, 1:].mean(0).argmin())
+        if weakest < len(margins) - 1 and not is_short:
+            smaller = fit.without_wave(weakest)
+            if smaller.evidence().max() < threshold:
+                fit, margins[-1] = smaller, max(margin, margins[weakest])
+                del margins[weakest]
 
     ranked, strengths = _ranked(fit)
     clarity = strengths.minimum(strengths.new_tensor(margins))[ranked]
-    chosen = (
-        (clarity >= 1).nonzero()[:most, 0]
-        if num_sources is None
-        else torch.arange(len(ranked))[:num_sources]
-    )
+    wanted = clarity >= 1 if num_sources is None else torch.ones_like(clarity, dtype=torch.bool)
+    chosen = wanted.nonzero()[: num_sources or most, 0]
     is_clear = is_clear_cut(clarity, chosen)
     chosen = ranked[chosen]
+    is_clear &= bool(fit.are_plane()[chosen].all())
     if not len(chosen):
-        spectrum = empty.evidence(space.grid.float()).clamp(min=0).square()
+        spectrum = empty.evidence(space.grid).clamp(min=0).square()
+        # Sensors that agree on something that is no wave of the search mean a wrong array.
+        is_clear &= len(fit.vectors) > 0 or fit.misfit < _GROSS_MISFIT
         return Sources.none(spectrum, len(fit.powers), is_clear=is_clear)
     profiles = [fit.profile(k, _grid_through(space, fit.vectors[k])) for k in chosen.tolist()]
     spectrum = torch.stack(profiles).amax(0).clamp(min=0).square()

@@ -15,7 +15,7 @@ from torchdoa.wideband._bin_solver import BinSolver
 from torchdoa.wideband._cells import Beams, Cells, clearest_cells
 from torchdoa.wideband._front_end import FrontEnd
 from torchdoa.wideband._joint import Fit, fit_sources
-from torchdoa.wideband._space import Retuned, Sources, Space, waves
+from torchdoa.wideband._space import Retuned, Sources, Space, in_parts, waves
 from torchdoa.wideband._spectra import Moments, Spectra
 from torchdoa.wideband._transform import Transform
 from torchdoa.wideband._votes import count_votes
@@ -25,12 +25,14 @@ _LEAST_KURTOSIS = 1.1
 _LEAST_FRAMES = 100
 _MOST_CELLS = 2**15
 _AMBIGUOUS_MATCH = 0.9
+_USELESS_ERROR = 15.0  # degrees
 
 
 class _Heard(NamedTuple):
     moments: Moments
     cells: Cells | None
     stride: int  # a long recording keeps only every so many of its clear cells
+    unit: float  # of the moments, whose fourth powers would otherwise overflow; 0 in silence
 
 
 class Wideband(FrontEnd[_Heard]):
@@ -109,12 +111,14 @@ class Wideband(FrontEnd[_Heard]):
 
     def _add(self, samples: Tensor, transform: Transform, before: _Heard | None) -> _Heard:
         frames, sloped, unit = transform(samples)
+        earlier, cells, stride, reference = before or (None, None, 1, 0.0)
+        reference = reference or unit
+        unit /= reference or 1
         moments = Moments.of(frames, sloped, unit, transform.independent_frames(samples.shape[1]))
-        earlier, cells, stride = before or (None, None, 1)
         total = moments.plus(earlier)
         is_brief = self.method == "auto" and total.frames < _LEAST_FRAMES
         if self.method == "joint" or is_brief:
-            return _Heard(total, None, stride)
+            return _Heard(total, None, stride, reference)
         spectra = Spectra(moments, transform, self.space.delays)
         if len(spectra.kept):
             new = clearest_cells(frames, unit, spectra).select(slice(None), slice(0, None, stride))
@@ -122,13 +126,13 @@ class Wideband(FrontEnd[_Heard]):
             cells = new if cells is None else Cells(*(torch.cat(pair, 1) for pair in pairs))
             if cells.rise.numel() > _MOST_CELLS and earlier is not None:
                 cells, stride = cells.select(slice(None), slice(0, None, 2)), 2 * stride
-        return _Heard(total, cells, stride)
+        return _Heard(total, cells, stride, reference)
 
     def _estimate(self, summary: _Heard, transform: Transform, count: int | None) -> Estimate:
         spectra = Spectra(summary.moments, transform, self.space.delays)
         if len(spectra.kept):
             sources, detection = self._sources(spectra, summary.cells, count)
-            powers = sources.powers @ spectra.powers
+            powers = sources.powers @ spectra.powers * summary.unit * summary.unit
             pairs = zip(sources.vectors, sources.weights, strict=True)
             twins = (_has_twin(vector, weights, spectra, self.space) for vector, weights in pairs)
             is_reliable = sources.is_clear and len(powers) >= (count or 0) and not any(twins)
@@ -136,6 +140,9 @@ class Wideband(FrontEnd[_Heard]):
             sources = Sources.none(torch.zeros(len(self.points)), 1, is_clear=count is None)
             detection, powers, is_reliable = 0.0, sources.powers[:, 0], sources.is_clear
         fields = self._coordinates(sources)
+        if "elevations" not in fields:
+            # A wave from overhead has no azimuth, nor has interference that all channels share.
+            is_reliable &= bool((fields["standard_errors"] < _USELESS_ERROR).all())
         if self.space.speeds:
             fitted = fields["speeds"]
             fields["speeds"] = fitted.clamp(*self.space.speeds)
@@ -208,8 +215,9 @@ def _has_twin(vector: Tensor, weights: Tensor, spectra: Spectra, space: Space) -
     beam = (waves(spectra.rates, vector[None]) * (trust / trust.sum(1, True))[:, None]).mH.cfloat()
 
     def match(others: Tensor) -> Tensor:
-        by_bin = squared_magnitude(waves(spectra.rates, others.float()) @ beam)[..., 0]
-        return (weights / weights.sum()).float() @ by_bin
+        parts = in_parts(others.float(), trust.numel())
+        by_bin = torch.cat([waves(spectra.rates, part) @ beam for part in parts], 1)[..., 0]
+        return (weights / weights.sum()).float() @ squared_magnitude(by_bin)
 
     alike = match(space.scan)
     is_apart = (space.places(space.scan) - space.places(vector)).norm(dim=1) > 3

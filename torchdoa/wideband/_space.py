@@ -157,6 +157,11 @@ class Space:
         return self.speeds[0] / vectors[..., :2].norm(dim=-1)
 
 
+def in_parts(vectors: Tensor, entries: int) -> tuple[Tensor, ...]:
+    """Split ``(N, 3)`` so that the ``entries`` for each vector of a part stay in the cache."""
+    return vectors.split(max(64, 2**17 // entries))
+
+
 def waves(rates: Tensor, vectors: Tensor) -> Tensor:
     """Return responses ``(F, K, M)`` for phase rates ``(F, M, 3)`` and ``([F,] K, 3)``."""
     phase = vectors @ rates.to(vectors).mT

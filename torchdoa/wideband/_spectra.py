@@ -21,7 +21,7 @@ _DEAD_EXCESS = 1e4
 
 
 class Moments(NamedTuple):
-    """Sums over the frames of one sample, in the data's units. Those of segments add up."""
+    """Sums over the frames of one sample. Those of segments add up."""
 
     gram: Tensor  # (F, M, M), x x^H
     energy_gram: Tensor  # (F, M, M), |x_i|^2 |x_j|^2
@@ -69,7 +69,7 @@ class Spectra:
     Attributes:
         kept: ``(F,)`` their places among the bins of the band. It is empty for silence.
         covariances: ``(F, M, M)``, in units of ``powers``, and with ``LOADING``.
-        powers: ``(F,)`` at a usual sensor, in the data's units.
+        powers: ``(F,)`` at a usual sensor, in the unit of the moments.
         scales: ``(F, M)`` the factors that bring spectra to the unit of the covariances.
         excess: ``(F, M)`` the power that a sensor has beyond the others, which is its own noise.
         snapshots: ``(F,)`` the independent frames. A short event fills only a few.

@@ -6,7 +6,7 @@ import torch
 from torch import Tensor
 
 from torchdoa.wideband._cells import Beams, Cells
-from torchdoa.wideband._space import Sources, Space, is_clear_cut
+from torchdoa.wideband._space import Sources, Space, in_parts, is_clear_cut
 from torchdoa.wideband._spectra import BIN_OVERLAP
 
 _MOST_RISE = 30
@@ -21,7 +21,9 @@ _LEAST_DEVIATIONS = 3.0
 # the standard errors was fitted on simulated rooms.
 _ECHO_WIDENING = 1.8
 _PURE_WAVE = 0.93  # of a cell's energy, more than a wave explains of noise by chance
+_PLANE_SHARE = 0.8  # of the purity of its cells. A wave explains less if the array is wrong.
 _ALIAS_BEAMS = 0.7  # a wave that fits a cell from this many beamwidths away is a grating lobe
+_SKIRT = math.exp(-2)  # a bump two widths from its centre
 
 
 def count_votes(
@@ -30,71 +32,75 @@ def count_votes(
     """Return the peaks among the cells' waves ``(F, C, 3)``, and how distinct the highest is.
 
     That is its height in standard deviations, or 0 unless its cells are nearly pure plane waves.
-
-    Each peak in turn takes away all the cells that it explains about as well as their own waves
-    do. So a source takes its grating lobes with it, and the skirts of its peak.
     """
-    explained = beams.explained(vectors)
+    explained, votes = beams.explained(vectors), vectors.flatten(0, 1)
     apertures = (beams.spectra.frequencies * 2 * space.delays.norm(dim=1).max()).float()[:, None]
-    # Past half a wavelength, a larger aperture makes echoes as much sharper as sources.
-    weights = (
-        cells.rise.clamp(max=_MOST_RISE) ** 0.75 / (1.02 - explained) * apertures.clamp(max=0.5)
-    )
-    if space.azimuth_only:
-        weights = weights * vectors[..., :2].norm(dim=2)  # the zenith has no azimuth
-    weights = weights.where(explained > 0, 0).flatten()
-    votes = vectors.flatten(0, 1)
+    weights = _weights(cells.rise, explained, apertures, vectors, space).flatten()
     places = space.places(votes)
 
     centres = _peaks(votes, weights, space, max(_CANDIDATES, 2 * (num_sources or 0)))
     near = _bumps(space.places(centres), places)
     whole = _with_elevations(near * weights, votes, space) if space.azimuth_only else centres
+    # A peak takes the cells that it explains about as well as their own waves do. So a source takes
+    # its grating lobes with it, and the skirts of its peak.
     unexplained = 1 - beams.explained_by_each(whole)
     fits = (unexplained <= 1.5 * (1 - explained[..., None]) + 0.03).flatten(0, 1).T
     distances = torch.cdist(whole, votes) * apertures.expand_as(explained).flatten()
     aliases = fits & (distances > _ALIAS_BEAMS)
     support = near.maximum(aliases.float())
-    taken = fits | (near > math.exp(-2))
-    everywhere = space.scan.float()
-    background = _bumps(space.places(everywhere[:: 1 + len(everywhere) // 64]), places)
+    ranked, left = _take_in_turn(support, fits | (near > _SKIRT), weights)
 
-    left, shares, heights, spreads = weights, [], [], []
-    waiting, order = torch.ones(len(centres)), []
-    for _ in centres:
-        best = int(((support @ left + 1e-30) * waiting).argmax())
-        shares.append(near[best] * left)
-        heights.append(shares[-1].sum() - (background @ left).median())
-        spreads.append(shares[-1].norm())
-        order.append(best)
-        waiting[best], left = 0, left * ~taken[best]
-    ranked, height = torch.tensor(order), torch.stack(heights)
-    least = max(_SHARE_OF_HIGHEST * float(height.max()), _SHARE_OF_ALL * float(weights.sum()))
-    margins = (height / (_LEAST_DEVIATIONS * torch.stack(spreads)).clamp(min=least)).nan_to_num()
+    everywhere = space.places(space.scan[:: 1 + len(space.scan) // 64].float())
+    own = near[ranked] * left
+    heights = own.sum(1) - (left @ _bumps(everywhere, places).T).median(1).values
+    spreads = own.norm(dim=1)
+    least = max(_SHARE_OF_HIGHEST * float(heights.max()), _SHARE_OF_ALL * float(weights.sum()))
+    margins = (heights / (_LEAST_DEVIATIONS * spreads).clamp(min=least)).nan_to_num()
     counted = (margins >= 1).cumprod(0).bool()
-    allowed = space.is_searched(centres[ranked].double()) & (torch.stack(spreads) > 0)
+    allowed = space.is_searched(centres[ranked].double()) & (spreads > 0)
     chosen = (allowed & counted if num_sources is None else allowed).nonzero()[:num_sources, 0]
 
-    sources = ranked[chosen]
-    ghosts = aliases[sources].any(0) & (near[sources] < math.exp(-2)).all(0)
-    spectrum = _tally(space.places(space.grid.float()), places, weights * ~ghosts)
-    members = torch.stack(shares)[chosen].view(len(chosen), *explained.shape)
+    sources, members = ranked[chosen], own[chosen].view(len(chosen), *explained.shape)
+    ghosts = aliases[sources].any(0) & (near[sources] < _SKIRT).all(0)
     energies = (support[sources].view_as(members) * cells.energy).sum(2)
-    found = centres[sources]
-    deviations = _deviations(found, members, vectors, space)
-    whole = whole[sources].double()
-    # Between two sensors, any phase is that of some wave.
-    is_pure = (~beams.spectra.dead).sum() > 2 and shares[
-        0
-    ] @ explained.flatten() > _PURE_WAVE * shares[0].sum()
+    fit, purity = (float(own[0] @ x.flatten() / own[0].sum()) for x in (explained, beams.purity))
     peaks = Sources(
-        _raised(found.double(), whole) if space.azimuth_only else whole,
-        deviations * (whole[:, None, :2].norm(dim=2, keepdim=True) if space.azimuth_only else 1),
+        *_located(centres[sources], whole[sources].double(), members, vectors, space),
         (energies / energies.sum(0)).nan_to_num(),
         members.sum(2).double(),
-        spectrum,
-        is_clear_cut(margins * allowed, chosen),
+        _tally(space.places(space.grid.float()), places, weights * ~ghosts),
+        fit > _PLANE_SHARE * purity and is_clear_cut(margins * allowed, chosen),
     )
+    # Between two sensors, any phase is that of some wave.
+    is_pure = fit > _PURE_WAVE and (~beams.spectra.dead).sum() > 2
     return peaks, float(heights[0] / spreads[0]) if is_pure else 0.0
+
+
+def _weights(
+    rise: Tensor, explained: Tensor, apertures: Tensor, vectors: Tensor, space: Space
+) -> Tensor:
+    """Return the weight of each vote ``(F, C)``, roughly the inverse of its variance."""
+    # Past half a wavelength, a larger aperture sharpens echoes as much as sources.
+    weights = rise.clamp(max=_MOST_RISE) ** 0.75 / (1.02 - explained) * apertures.clamp(max=0.5)
+    if space.azimuth_only:
+        weights = weights * vectors[..., :2].norm(dim=2)  # the zenith has no azimuth
+    return weights.where(explained > 0, 0)
+
+
+def _take_in_turn(support: Tensor, taken: Tensor, weights: Tensor) -> tuple[Tensor, Tensor]:
+    """Let the peak with the most ``support`` ``(K, votes)`` take its votes, and then the next.
+
+    Returns:
+        The peaks in that order, and the weights ``(K, votes)`` that were left at each one's turn.
+    """
+    order: list[int] = []
+    left = [weights]
+    for _ in support:
+        totals = support @ left[-1]
+        totals[order] = -1
+        order.append(int(totals.argmax()))
+        left.append(left[-1] * ~taken[order[-1]])
+    return torch.tensor(order), torch.stack(left[:-1])
 
 
 def _peaks(votes: Tensor, weights: Tensor, space: Space, most: int) -> Tensor:
@@ -122,9 +128,15 @@ def _with_elevations(members: Tensor, votes: Tensor, space: Space) -> Tensor:
     return space.settle((pull @ vectors)[:, 0] / pull.sum(2).clamp(min=1e-30))
 
 
-def _raised(level: Tensor, whole: Tensor) -> Tensor:
-    """Return the azimuths of ``level`` at the elevations of ``whole``."""
-    return level * whole[:, :2].norm(dim=1, keepdim=True) + whole * whole.new_tensor([0, 0, 1])
+def _located(
+    centres: Tensor, whole: Tensor, members: Tensor, vectors: Tensor, space: Space
+) -> tuple[Tensor, Tensor]:
+    """Return the sources' vectors and deviations, with the azimuths of ``centres``."""
+    deviations = _deviations(centres, members, vectors, space)
+    if not space.azimuth_only:
+        return whole, deviations
+    level = whole[:, :2].norm(dim=1, keepdim=True)
+    return centres * level + whole * whole.new_tensor([0, 0, 1]), deviations * level[..., None]
 
 
 def _deviations(centres: Tensor, members: Tensor, vectors: Tensor, space: Space) -> Tensor:
@@ -143,7 +155,7 @@ def _deviations(centres: Tensor, members: Tensor, vectors: Tensor, space: Space)
 
 
 def _tally(points: Tensor, places: Tensor, weights: Tensor) -> Tensor:
-    parts = points.split(max(1, 2**18 // len(places)))
+    parts = in_parts(points, len(places))
     return torch.cat([_bumps(part, places) @ weights for part in parts])
 
 
