@@ -10,13 +10,14 @@ from torchdoa.cli import main
 
 
 class Command:
-    """``torchdoa estimate``, with its arguments written as in a shell."""
+    """``torchdoa``, by default ``estimate``, with its arguments written as in a shell."""
 
     def __init__(self, capsys):
         self._capsys, self.warnings = capsys, []
 
     def _run(self, line):
-        status = main(["estimate", *shlex.split(line)])
+        words = shlex.split(line)
+        status = main(words if words[0] in ("calibrate", "compile") else ["estimate", *words])
         out, err = self._capsys.readouterr()
         return status, out, [line for line in err.splitlines() if "compiling the" not in line]
 

@@ -6,6 +6,7 @@ from pathlib import Path
 
 import numpy as np
 import pytest
+import soundfile
 import torch
 from pytest import approx  # noqa: PT013
 
@@ -37,10 +38,16 @@ def test_the_process_exits_with_status_2():
 
 def test_the_manual_lists_every_flag(capsys, monkeypatch):
     main(["estimate", "--help"])
+    main(["calibrate", "--help"])
     flags = {word.strip(",.;") for word in capsys.readouterr().out.split() if word[:2] == "--"}
     manual = (Path(__file__).parents[2] / "docs" / "recordings.md").read_text()
     assert len(flags) > 25
     assert not [flag for flag in flags if f"`{flag}" not in manual]
+
+
+def test_compile_names_what_is_ready(command, monkeypatch):
+    monkeypatch.setattr("torchdoa.cli._compile.compile_kernels", lambda: iter(["FISTA", "OMP"]))
+    assert command.text("compile") == "FISTA is ready\nOMP is ready\n"
 
 
 def test_the_default_is_estimate(command, pair):
@@ -62,11 +69,13 @@ def test_the_table_shows_the_numbers(command, pair):
 def test_every_solver(command, pair, name):
     record = command(f"pair.npy --array ula:8 --solver {name.lower()} --sources 2")
     assert record["angles"] == approx([-20, 25], abs=1)
-    assert record["angles"] == approx(getattr(td, name)(td.ULA(8))(pair, 2).angles, abs=0.02)
+    assert record["angles"] == approx(
+        getattr(td, name)(td.ULA(8))(pair, 2).angles.tolist(), abs=0.02
+    )
 
 
 def test_settings_reach_the_solver(command, pair, waves):
-    assert len(SOLVERS) == 18
+    assert {"SlidingL0", "MinNorm", "WSF", "FISTA"} <= set(SOLVERS)
     assert command("pair.npy --array ula:8 --solver Group-MCP --lam 1e9")["count"] == 0
     assert command("pair.npy --array ula:8 --solver fista --iterations 3")["iterations"] == 3
     assert "raise --iterations" in command.warnings[0]
@@ -215,6 +224,16 @@ def test_the_radio_telescope(command, recordings):
     )
     for direction in [(150.00, 68.94), (154.00, 32.65), (352.37, 35.16)]:
         assert separation(record, *direction) < 1
+
+
+@pytest.mark.parametrize("solver", ["", "--method joint", "--solver srp-phat", "--solver cssm"])
+def test_audio_needs_no_band(command, solver):
+    sound = np.random.default_rng(0).normal(size=8010) / 8
+    hiss = np.random.default_rng(1).normal(size=(8000, 4)) / 80
+    # At 8 kHz, a delay of one sample between sensors 8 cm apart is 30 degrees at 320 m/s.
+    soundfile.write("y.wav", np.stack([sound[m:][:8000] for m in range(4)], 1) + hiss, 8000)
+    record = command(f"y.wav --array ula:4:0.08 --speed 320 --sources 1 {solver}")
+    assert record["angles"] == approx([30], abs=1.5)
 
 
 @pytest.mark.parametrize("distance", [50, 150])

@@ -46,15 +46,34 @@ def test_bearings_run_clockwise_from_north(command, circle):
     assert sector["angles"][0] == approx(250, abs=0.5)
 
 
-@pytest.mark.parametrize("polar", ["", "--polar"])
-def test_a_plot_of_bearings_is_labelled_with_them(command, circle, monkeypatch, polar):
-    figures = []
-    monkeypatch.setattr(matplotlib.figure.Figure, "savefig", lambda f, *_, **__: figures.append(f))
-    command(f"{FLAT} --compass --heading 30 --plot a.png {polar}")
+@pytest.fixture
+def figures(monkeypatch):
+    saved = []
+    monkeypatch.setattr(matplotlib.figure.Figure, "savefig", lambda f, *_, **__: saved.append(f))
+    return saved
+
+
+def test_plots_show_the_bearings(command, circle, figures):
+    command(f"{FLAT} --compass --heading 30 --plot a.png")
     ax = figures[0].axes[0]
-    ticks = np.degrees(ax.get_xticks()) if polar else ax.get_xticks()
-    places = {text.get_text(): tick for text, tick in zip(ax.get_xticklabels(), ticks, strict=True)}
-    assert (places["0°"], places["90°"]) == approx((30, 300))
+    labels = [ax.xaxis.get_major_formatter()(round(x)) for x in ax.lines[0].get_xdata()]
+    assert [label.rstrip("°") for label in labels] == ["10", "190"]
+    command.records(f"{FLAT} --compass --heading 30 --plot a.png --block 200")
+    dots = figures[1].axes[0].collections[0].get_offsets()
+    assert sorted(dots[:, 1]) == approx([10, 190], abs=0.5)
+
+
+def test_one_command_finds_the_infrasound_arrival(command, recordings, figures):
+    files = " ".join(map(str, sorted((recordings / "infrasound").glob("*.SAC"))))
+    records = command.records(
+        f"{files} --band 1:5 --speed 250:700 --block 10s --compass --plot a.png"
+    )
+    (arrival,) = (record for record in records if record["time"] == 420)
+    assert arrival["angles"] == approx([360 - 41.84], abs=2)
+    assert arrival["speeds"] == approx([370.97], abs=15)
+    heights = [ax.collections[0].get_offsets()[:, 1].tolist() for ax in figures[0].axes[:2]]
+    assert approx(arrival["angles"][0]) in heights[0]
+    assert approx(arrival["speeds"][0]) in heights[1]
 
 
 def test_seismic_blocks_keep_their_time_across_a_gap(command):
@@ -74,7 +93,8 @@ def test_seismic_blocks_keep_their_time_across_a_gap(command):
     rows = (f"{code},{lat},{lon}" for code, (lat, lon) in reversed(places.items()))
     Path("array.csv").write_text("\n".join(["station,lat,lon", *rows]))
     records = command.records(
-        "a.mseed --array array.csv --band 0.5:3 --speed 340 --block 50s --compass --sources 1 --frame 64"
+        "a.mseed --array array.csv --band 0.5:3 --speed 340 --block 50s "
+        "--compass --sources 1 --frame 64"
     )
     assert [record["time"] for record in records] == [0, 100, 150]
     assert records[1]["utc"] == "2020-01-01T00:01:40.000000Z"

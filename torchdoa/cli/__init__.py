@@ -9,7 +9,8 @@ from collections.abc import Sequence
 
 import typer
 
-from torchdoa.cli._options import Options, app
+from torchdoa.cli._options import CalibrateOptions, CompileOptions, Options, app
+from torchdoa.cli._wording import with_flags
 
 __all__ = ["main"]
 
@@ -27,10 +28,9 @@ def main(arguments: Sequence[str] | None = None) -> int:
         arguments = sys.argv[1:]
     try:
         parsed = app(list(arguments) or ["--help"], prog_name="torchdoa", standalone_mode=False)
-        if not isinstance(parsed, Options):
+        if not isinstance(parsed, Options | CalibrateOptions | CompileOptions):
             return parsed or 0
-        parsed.check()
-        _estimate(parsed)
+        _run_plainly(parsed)
         sys.stdout.flush()
     except BrokenPipeError:
         # The reader, such as head, has had enough. Python flushes once more on its way out.
@@ -50,9 +50,26 @@ def main(arguments: Sequence[str] | None = None) -> int:
     return 0
 
 
-def _estimate(options: Options) -> None:
-    from torchdoa.cli._run import run
+def _dispatch(options: Options | CalibrateOptions | CompileOptions) -> None:
+    if isinstance(options, CompileOptions):
+        from torchdoa.cli._compile import compile_kernels
 
+        for name in compile_kernels():
+            print(f"{name} is ready", flush=True)
+        return
+    options.check()
+    if isinstance(options, CalibrateOptions):
+        from torchdoa.cli._calibrate import calibrate_files
+
+        calibrate_files(options)
+    else:
+        from torchdoa.cli._run import run
+
+        run(options)
+
+
+def _run_plainly(options: Options | CalibrateOptions | CompileOptions) -> None:
+    """Run a command, with each warning as one line, once."""
     said: set[str] = set()
 
     def say_once(message: Warning | str, *_: object, **__: object) -> None:
@@ -63,7 +80,7 @@ def _estimate(options: Options) -> None:
     with warnings.catch_warnings():
         warnings.simplefilter("always", UserWarning)
         warnings.showwarning = say_once
-        run(options)
+        _dispatch(options)
 
 
 def _refuse(message: str) -> int:
@@ -72,8 +89,5 @@ def _refuse(message: str) -> int:
 
 
 def _say(kind: str, message: str) -> None:
-    # The library names its arguments, which the user knows as flags.
-    for argument, flag in [("num_sources", "--sources"), ("dynamic_range_db", "--dynamic-range")]:
-        message = message.replace(f"{argument} ", f"{flag} ").replace(f" {argument}", f" {flag}")
-    line = "".join(character if character.isprintable() else " " for character in message)
+    line = "".join(letter if letter.isprintable() else " " for letter in with_flags(message))
     print(f"torchdoa: {kind}: {line}", file=sys.stderr)

@@ -1,6 +1,7 @@
 """Building every kernel ahead of time, by making each kind of call once."""
 
 from collections.abc import Iterator
+from typing import Any
 
 import torch
 
@@ -10,7 +11,7 @@ import torchdoa as td
 def compile_kernels() -> Iterator[str]:
     """Compile all kernels into the cache, and yield the name of each method as it becomes ready."""
     array = td.ULA(6)
-    scene = {"snapshots": 200, "snr_db": 20, "seed": 0}
+    scene: dict[str, Any] = {"snapshots": 200, "snr_db": 20, "seed": 0}
     clean = td.simulate(array, [-20, 30], **scene).data
     rough = td.simulate(array, [-20, 30], faults=td.Faults(gain=0.1, phase=10), **scene).data
     for data in (clean, clean[:, :1], rough):

@@ -6,14 +6,12 @@ from pathlib import Path
 from typing import Any
 
 import numpy as np
-from matplotlib.ticker import MaxNLocator
 
 from torchdoa import plots
-from torchdoa.cli._results import Record
-from torchdoa.estimates import Estimate
+from torchdoa.cli._records import Record
+from torchdoa.estimates import Estimate, updated
 
 _MOST_BLOCKS = 20_000
-_BEARING = "Bearing (degrees from north)"
 
 
 class Track:
@@ -34,10 +32,20 @@ class Track:
         labels = {"time": "Time (s)", "start": "Snapshot", "index": "Index in the batch"}
         clock = next(name for name in labels if name in self.records[0])
         times = [record[clock] for record in self.records]
-        ax = plots.bearing_time(self._table("angles"), times, powers=self._table("powers"))
-        ax.set_xlabel(labels[clock])
-        if "compass" in self.records[0]:
-            ax.set_ylabel(_BEARING)
+        compass, has_speeds = "compass" in self.records[0], "speeds" in self.records[0]
+        angles, powers = self._table("angles"), self._table("powers")
+        ax = plots.bearing_time(
+            90 - angles
+            if compass
+            else angles,  # It takes azimuths from an x axis that points east.
+            times,
+            powers=powers if np.isfinite(powers).any() else None,
+            speeds=self._table("speeds") if has_speeds else None,
+            compass=compass,
+        )
+        for panel in ax.figure.axes:
+            if panel.get_xlabel():
+                panel.set_xlabel(labels[clock])
         _save(ax, path)
 
     def _table(self, name: str) -> np.ndarray:
@@ -47,35 +55,23 @@ class Track:
 
 
 def save_spectrum(
-    estimate: Estimate, path: Path, *, polar: bool, votes: bool, heading: float | None
+    estimate: Estimate, path: Path, *, polar: bool, is_wideband: bool, heading: float | None
 ) -> None:
-    if estimate.elevations is not None:
-        ax = plots.sky_map(estimate)
+    compass = heading is not None
+    if heading is not None:  # The plots take the x axis to point east.
+        turn = 90 - heading
+        estimate = updated(estimate, angles=estimate.angles + turn, grid=estimate.grid + turn)
+    if estimate.grid_speeds is not None:
+        ax = plots.slowness_plane(estimate, compass=compass)
+    elif estimate.elevations is not None:
+        ax = plots.sky_map(estimate, compass=compass)
     else:
-        ax = plots.spectrum(estimate, polar=polar, dynamic_range_db=20 if votes else 40)
+        span = 20 if is_wideband else 40
+        ax = plots.spectrum(estimate, polar=polar, dynamic_range_db=span, compass=compass)
     for labelled in ax.figure.axes:
-        if votes and labelled.get_ylabel():
-            labelled.set_ylabel("Votes (dB)")
-    if heading is not None:
-        _label_bearings(ax, heading)
+        if is_wideband:
+            labelled.set_ylabel(labelled.get_ylabel().replace("power", "evidence"))
     _save(ax, path)
-
-
-def _label_bearings(ax: Any, heading: float) -> None:
-    """Turn an axis of azimuths into one of bearings: north is up, or bearings rise to the right."""
-    is_polar = ax.name == "polar"
-    per_unit = 180 / math.pi if is_polar else 1
-    low, high = (round(limit * per_unit, 6) for limit in ax.get_xlim())
-    ticks = heading - MaxNLocator(8, steps=[1, 1.5, 3, 4.5, 6, 10]).tick_values(
-        heading - high, heading - low
-    )
-    ticks = ticks[(low <= ticks) & (ticks <= high) & (ticks < low + 360)]
-    ax.set_xticks(ticks / per_unit, [f"{(heading - tick).round(6) % 360:g}°" for tick in ticks])
-    if is_polar:
-        ax.set_theta_offset(math.radians(90 - heading))
-        ax.set_xlabel(ax.get_xlabel().replace("Azimuth", "Bearing"))
-    else:
-        ax.set(xlim=(high, low), xlabel=_BEARING)
 
 
 def _save(ax: Any, path: Path) -> None:

@@ -65,7 +65,7 @@ def narrowband_array(geometry: Geometry, inputs: Inputs, frequency: float | None
     elif geometry.unit == "metres":
         raise ValueError(
             f"{inputs.array or inputs.files[0]} gives lengths, not wavelengths: "
-            "give --frequency, or --band and --speed for sound"
+            "give --frequency, or --speed and perhaps --band for sound"
         )
     elif inputs.speed:
         raise ValueError("--speed gives no wavelength by itself: add --frequency, or --band")

@@ -1,64 +1,46 @@
 """From the flags to an estimator."""
 
-import importlib
 import inspect
-import os
-import re
-import sys
-import warnings
 from typing import Any
 
 import numpy as np
-import torch
+from torch import nn
 
 import torchdoa
-from torchdoa.arrays import Array
+from torchdoa import wideband
 from torchdoa.checks import one_of
 from torchdoa.cli._geometry import LIGHT_SPEED, Geometry, find_geometry, narrowband_array, require
 from torchdoa.cli._inputs import flag
-from torchdoa.cli._options import SOLVERS, Options
+from torchdoa.cli._options import FRONT_ENDS, SETTINGS, Options
+from torchdoa.cli._saved import load_saved
 from torchdoa.cli._source import Source
 from torchdoa.cli._specs import parse_band, parse_grid, parse_speed
 from torchdoa.dictionaries import CovarianceDictionary, SteeringDictionary
 from torchdoa.estimates import Estimator
 from torchdoa.io import Recording
-from torchdoa.wideband import Wideband
+from torchdoa.solvers.robust_ml import RobustML
 
 _EAST = 90.0
 _DICTIONARIES = {"steering": SteeringDictionary, "covariance": CovarianceDictionary}
-# The options that become keyword arguments of a solver.
-_SETTINGS = {
-    "lam": "lam",
-    "iterations": "iterations",
-    "false_alarm": "false_alarm",
-    "dynamic_range": "dynamic_range_db",
-}
 
 
-def prepare(options: Options) -> tuple[Estimator | Wideband, Source]:
+def prepare(options: Options) -> tuple[nn.Module, Source]:
     """Return the estimator and its input, each of which tells something about the other."""
-    _import_modules(options.import_ or [])
-    if is_saved(options):
-        is_given = options.given("array", "calibration")
-        solver = _saved(options, find_geometry(options) if is_given else None)
-        return solver, _source(options, solver.dictionary.sensors)
-    geometry = require(find_geometry(options, is_wideband=options.band is not None))
+    if options.is_saved:
+        module, sensors = load_saved(options)
+        return module, _source(options, sensors)
+    geometry = require(find_geometry(options, is_wideband=options.is_wideband))
+    if options.is_wideband:
+        return _wideband(options, geometry)
     kind, dictionary = _method(options, geometry.array.sensors)
     settings = _settings(options, kind)
+    if options.noise and kind is not RobustML:
+        raise ValueError(f"{kind.__name__} takes no --noise: leave it out")
+    if options.range and dictionary is not SteeringDictionary:
+        raise ValueError("--range needs the steering dictionary, and fewer sources than sensors")
     source = _source(options, geometry.array.sensors, geometry.recording)
-    search: dict[str, Any] = {
-        "grid": _grid(options, source),
-        "elevations": "auto" if options.elevation else None,
-    }
-    if options.band is not None:
-        if geometry.unit == "wavelengths":
-            raise ValueError(
-                f"--band needs positions in metres, but {options.array} has wavelengths"
-            )
-        return _wideband(
-            options, source, geometry.array, solver=kind, settings=settings, **search
-        ), source
     array = narrowband_array(geometry, options, source.frequency)
+    search = _search(options, source) | ({"ranges": "auto"} if options.range else {})
     return kind(dictionary(array, **search), **settings), source
 
 
@@ -68,27 +50,12 @@ def heading(options: Options, source: Source) -> float | None:
         return options.heading
     if not options.covariance and source.recording.heading is not None:
         return source.recording.heading
-    if not options.given("array", "calibration") and not is_saved(options):
+    if not options.given("array", "calibration") and not options.is_saved:
         raise ValueError(
             f"{options.files[0]} does not say that its array is level and faces one way: "
             "give --heading, the bearing of its x axis"
         )
     return _EAST
-
-
-def _import_modules(names: list[str]) -> None:
-    if names and os.getcwd() not in sys.path:
-        sys.path.insert(0, os.getcwd())
-    for name in names:
-        module = re.sub(r"[/\\]", ".", os.path.normpath(name).removesuffix(".py"))
-        if not all(map(str.isidentifier, module.split("."))):
-            raise ValueError(
-                f"--import {name} must name a module, as Python's import statement does"
-            )
-        try:
-            importlib.import_module(module)
-        except Exception as error:
-            raise ValueError(f"--import {name} failed: {type(error).__name__}: {error}") from None
 
 
 def _source(options: Options, sensors: int, recording: Recording | None = None) -> Source:
@@ -98,34 +65,25 @@ def _source(options: Options, sensors: int, recording: Recording | None = None) 
         recording,
         gains=options.gains,
         block=options.block,
-        is_wideband=options.band is not None,
+        pool=options.pool,
+        is_wideband=options.is_wideband,
     )
 
 
-def _grid(options: Options, source: Source) -> np.ndarray | None:
+def _search(options: Options, source: Source) -> dict[str, Any]:
+    grid: np.ndarray | None = None if options.grid is None else parse_grid(options.grid)
     facing = heading(options, source)
-    if options.grid is None:
-        return None
-    grid = parse_grid(options.grid)
-    if facing is None:
-        return grid
-    azimuths = facing - grid[::-1]
-    return azimuths - 360 * round(azimuths.mean() / 360)
+    if grid is not None and facing is not None:
+        azimuths = facing - grid[::-1]
+        grid = azimuths - 360 * round(azimuths.mean() / 360)
+    return {"grid": grid, "elevations": "auto" if options.elevation else None}
 
 
-def is_saved(options: Options) -> bool:
-    return options.solver is not None and _solver_class(options.solver) is None
-
-
-def _solver_class(name: str | None) -> type[Estimator] | None:
-    plain = re.sub("[-_ ]", "", name or "").lower()
-    return next((getattr(torchdoa, known) for known in SOLVERS if known.lower() == plain), None)
-
-
-def _settings(options: Options, kind: type[Estimator]) -> dict[str, Any]:
+def _settings(options: Options, kind: type, *others: str) -> dict[str, Any]:
+    """Return the keyword arguments of ``kind``, from all options that give one but ``others``."""
     settings = {}
-    for option, keyword in _SETTINGS.items():
-        if options.given(option):
+    for option, keyword in SETTINGS.items():
+        if options.given(option) and option not in others:
             if keyword not in inspect.signature(kind).parameters:
                 raise ValueError(f"{kind.__name__} takes no {flag(option)}: leave it out")
             settings[keyword] = getattr(options, option)
@@ -134,10 +92,11 @@ def _settings(options: Options, kind: type[Estimator]) -> dict[str, Any]:
 
 def _method(options: Options, sensors: int) -> tuple[type[Estimator], Any]:
     """Return the classes of the solver and its dictionary."""
-    kind = _solver_class(options.solver) or torchdoa.SlidingL0
+    default = torchdoa.SlidingL0 if options.given("lam", "iterations") else RobustML
+    kind = getattr(torchdoa, options.solver_name) if options.solver_name else default
     if options.dictionary is not None:
         name = one_of(options.dictionary.lower(), "--dictionary", list(_DICTIONARIES))
-    elif options.band is None and (options.sources or 0) >= sensors:
+    elif (options.sources or 0) >= sensors:
         name = "covariance"
     else:
         return kind, kind.dictionary_types[0]
@@ -151,8 +110,21 @@ def _method(options: Options, sensors: int) -> tuple[type[Estimator], Any]:
     return kind, kind.dictionary_types[0]
 
 
-def _wideband(options: Options, source: Source, array: Array, **arguments: Any) -> Wideband:
-    band = parse_band(options.band or "")
+def _wideband(options: Options, geometry: Geometry) -> tuple[wideband.FrontEnd, Source]:
+    if geometry.unit == "wavelengths":
+        raise ValueError(f"--band needs positions in metres, but {options.array} has wavelengths")
+    if options.solver_name in FRONT_ENDS:
+        kind = getattr(wideband, options.solver_name)
+        if unused := options.given("method", *SETTINGS):
+            raise ValueError(f"{kind.__name__} takes no {unused[0]}: leave it out")
+        arguments = {}
+    else:
+        kind, solver = wideband.Wideband, getattr(torchdoa, options.solver_name or "SlidingL0")
+        arguments = {"solver": solver, "settings": _settings(options, solver, "false_alarm")}
+        own = {"method": options.method, "false_alarm": options.false_alarm}
+        arguments |= {name: value for name, value in own.items() if value is not None}
+    source = _source(options, geometry.array.sensors, geometry.recording)
+    band = None if options.band is None else parse_band(options.band)
     if source.sample_rate is None:
         raise ValueError("--band needs the sample rate, which the file lacks: give --sample-rate")
     if source.is_real and options.frequency:
@@ -160,40 +132,7 @@ def _wideband(options: Options, source: Source, array: Array, **arguments: Any) 
     centre = 0.0 if source.is_real else source.frequency or 0.0
     if not (options.speed or centre):
         raise ValueError("--band needs --speed, such as 343 for sound, or --frequency for radio")
-    speed = parse_speed(options.speed)[0] if options.speed else LIGHT_SPEED
-    return Wideband(
-        array,
-        source.sample_rate,
-        band,
-        speed=speed,
-        frame=options.frame,
-        frequency=centre,
-        **arguments,
-    )
-
-
-def _saved(options: Options, geometry: Geometry | None) -> Estimator:
-    if not options.solver or not os.path.exists(options.solver):
-        raise ValueError(f"--solver {options.solver} is no file, and none of {', '.join(SOLVERS)}")
-    if fixed := options.given(*_SETTINGS, "dictionary", "grid", "band"):
-        raise ValueError(f"a saved solver is used as it was saved: leave out {fixed[0]}")
-    solver = torchdoa.load(options.solver)
-    dictionary = solver.dictionary
-    if options.elevation and dictionary.points.elevations is None:
-        raise ValueError("the saved solver searches the azimuth alone: leave out --elevation")
-    if geometry is None:
-        if unused := options.given("frequency", "speed"):
-            warnings.warn(f"{unused[0]} has no effect on a saved solver's array", stacklevel=2)
-        return solver
-    array = geometry.array
-    if array.sensors != dictionary.sensors:
-        raise ValueError(
-            f"the saved solver is for {dictionary.sensors} sensors, but the array has "
-            f"{array.sensors}: use a solver that was built for this array"
-        )
-    if options.frequency and geometry.unit != "wavelengths":
-        array = narrowband_array(geometry, options, options.frequency)
-    own = getattr(dictionary, "array", None)
-    if own is None or not torch.allclose(own.coordinates, array.coordinates, atol=1e-3):
-        warnings.warn("the saved solver uses its own array, not the one given", stacklevel=2)
-    return solver
+    speeds = parse_speed(options.speed) if options.speed else [LIGHT_SPEED]
+    arguments |= _search(options, source) | {"frame": options.frame, "frequency": centre}
+    speed = speeds[0] if len(speeds) == 1 else tuple(speeds)
+    return kind(geometry.array, source.sample_rate, band, speed=speed, **arguments), source

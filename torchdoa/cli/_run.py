@@ -3,22 +3,22 @@
 import math
 import sys
 import warnings
-from collections.abc import Callable, Iterator
+from collections import Counter
+from collections.abc import Callable
 from contextlib import ExitStack
-from datetime import timedelta
 
 import torch
+from torch import nn
 
-from torchdoa.cli._model import heading, is_saved, prepare
+from torchdoa.arrays import Array
+from torchdoa.cli._estimates import estimates
+from torchdoa.cli._model import heading, prepare
 from torchdoa.cli._options import Options
-from torchdoa.cli._results import Record, Writer, csv_writer, json_writer, print_table, records
-from torchdoa.cli._source import Source, Span
-from torchdoa.estimates import Estimate, Estimator
+from torchdoa.cli._records import records
+from torchdoa.cli._results import Writer, csv_writer, json_writer, print_table
+from torchdoa.estimates import Estimate
 from torchdoa.io import atomic_path
-from torchdoa.wideband import Wideband
-
-# A batch of estimates holds about this many values of its spectra.
-_SPECTRUM_VALUES = 2**19
+from torchdoa.solvers.robust_ml import causes
 
 
 @torch.no_grad()
@@ -48,16 +48,26 @@ def run(options: Options) -> None:
         busy_screen = sys.stdout.isatty() and is_series and (options.json or not output)
         if source.is_long and sys.stderr.isatty() and not busy_screen:
             source.report = _progress_bar(stack, source.snapshots)
-        for estimate, labels in _estimates(estimator, source, options.sources):
+        doubts: Counter[int] = Counter()
+        # The library warns of each batch. One line for each cause follows the last.
+        warnings.filterwarnings("ignore", ".* not reliable, because")
+        for estimate, labels in estimates(estimator, source, options):
+            if plot and not is_series and not estimate.grid.numel():
+                raise ValueError(
+                    "the saved network gives no spectrum: plot its angles with --block"
+                )
             _warn_of_shortfalls(estimate, options, is_series)
-            for record in records(estimate, labels, facing):
+            doubts.update(() if estimate.doubts is None else estimate.doubts.tolist())
+            unit = {} if estimate.ranges is None else {"range_unit": _length_unit(estimator)}
+            for record in records(estimate, labels, source.channels, facing):
                 for write in writers:
-                    write(record)
+                    write(record | unit)
+        _warn_of_doubts(doubts)
         if plot and is_series:
             track.save(plot)
         elif plot:
             save_spectrum(
-                estimate, plot, polar=options.polar, votes=source.is_wideband, heading=facing
+                estimate, plot, polar=options.polar, is_wideband=source.is_wideband, heading=facing
             )
 
 
@@ -79,47 +89,25 @@ def _progress_bar(stack: ExitStack, total: int) -> Callable[[int], None]:
     return lambda done: bar.update(task, completed=done) if done < total else bar.stop()
 
 
-def _estimates(
-    estimator: Estimator | Wideband, source: Source, sources: int | None
-) -> Iterator[tuple[Estimate, Iterator[Record]]]:
-    """Yield the estimates of flat batches, each with an iterator that stands at its labels."""
-    grid = estimator.points if isinstance(estimator, Wideband) else estimator.dictionary.points
-    most = max(1, _SPECTRUM_VALUES // len(grid))
-    for span in source.spans(most):
-        labels = _labels(source, span)
-        if not isinstance(estimator, Wideband):
-            for data in source.narrowband(span, most):
-                yield estimator(data, sources), labels
-        elif span.length < estimator.frame <= min(source.block or 0, source.snapshots):
-            is_last = span.start + span.length == source.snapshots
-            which = (
-                f"the last {span.length} samples"
-                if is_last
-                else f"{span.length} samples before a gap"
-            )
-            message = f"{which} are less than a frame, and were left out"
-            warnings.warn(message, stacklevel=2)
-        else:
-            yield estimator.locate(source.pieces(span, estimator.segment), sources), labels
+def _length_unit(estimator: nn.Module) -> str:
+    arrays = (part for part in estimator.modules() if isinstance(part, Array))
+    return "wavelengths" if all(array.wavelength == 1 for array in arrays) else "m"
 
 
-def _labels(source: Source, span: Span) -> Iterator[Record]:
-    for start in range(span.start, span.start + span.blocks * span.length, span.length):
-        label: Record = {}
-        if source.block is not None:
-            label = {"start": start, "snapshots": span.length}
-            if source.sample_rate:
-                label["time"] = source.seconds(start)
-            if first := source.recording.start_time:
-                moment = first + timedelta(seconds=label["time"])
-                label["utc"] = moment.strftime("%Y-%m-%dT%H:%M:%S.%fZ")
-        for index in range(math.prod(source.batch_shape)):
-            yield {**label, "index": index} if source.batch_shape else label
+def _warn_of_doubts(doubts: Counter[int]) -> None:
+    """Name each cause once, from the number of estimates with each combination of doubts."""
+    counts: Counter[str] = Counter()
+    for bits, count in doubts.items():
+        counts.update(dict.fromkeys(causes(bits).values(), count))
+    for cause, count in counts.most_common():
+        share = f"{count} of {doubts.total()} estimates {'is' if count == 1 else 'are'}"
+        subject = "the estimate is" if doubts.total() == 1 else share
+        warnings.warn(f"{subject} not reliable, as {cause}", stacklevel=2)
 
 
 def _warn_of_shortfalls(estimate: Estimate, options: Options, is_series: bool) -> None:
     # A saved network has a fixed depth, and is not meant to converge.
-    if estimate.converged is not None and not (is_saved(options) or estimate.converged.all()):
+    if estimate.converged is not None and not (options.is_saved or estimate.converged.all()):
         warnings.warn("the solver stopped before it converged: raise --iterations", stacklevel=2)
     wanted = options.sources
     if wanted and not is_series and estimate.count < wanted:

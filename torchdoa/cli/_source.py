@@ -19,6 +19,7 @@ from torchdoa.cli._specs import parse_block, parse_channels
 from torchdoa.dictionaries import Covariance
 
 _PIECE_VALUES = 2**20
+_MOST_HELD_VALUES = 2**26
 
 
 class Span(NamedTuple):
@@ -52,6 +53,7 @@ class Source:
         *,
         gains: Path | None = None,
         block: str | None = None,
+        pool: bool = False,
         is_wideband: bool = False,
     ) -> None:
         self.options, self.sensors, self.is_wideband = options, sensors, is_wideband
@@ -83,12 +85,15 @@ class Source:
             self.frequency = self.frequency or self.recording.frequency
         self.block = None if block is None else parse_block(block, self.sample_rate)
         self._piece = max(_PIECE_VALUES // (sensors * math.prod(self.batch_shape)), sensors, 256)
+        # The samples of a batch that are joined into one.
+        self._pooled = math.prod(self.batch_shape) if pool else 1
+        self.batch_shape = () if pool else self.batch_shape
         self.is_long = self.snapshots > min(self._piece, self.block or self._piece)
         self.report: Callable[[int], None] = lambda snapshots_read: None
         if self.is_real and not is_wideband:
             warnings.warn(
                 "the data is real-valued, so each source also appears at its mirror image: "
-                "record complex (IQ) samples, or give --band for sound",
+                "record complex (IQ) samples, or give --speed for sound",
                 stacklevel=2,
             )
         if self.is_real and is_wideband and self.gains is not None and self.gains.is_complex():
@@ -130,7 +135,8 @@ class Source:
         for start in range(span.start, stop, step):
             values = self.recording.read(start, min(start + step, stop))
             values = values.reshape(-1, self.sensors, span.blocks, values.shape[-1] // span.blocks)
-            piece = self._corrected(np.moveaxis(values, 2, 0), self.gains).flatten(0, 1)
+            piece = self._corrected(np.moveaxis(values, 2, 0), self.gains)
+            piece = piece.transpose(1, 2).flatten(2) if self._pooled > 1 else piece.flatten(0, 1)
             if not piece.sum().isfinite():
                 raise ValueError(
                     f"{self.options.files[0]} holds NaN, infinite or huge samples: remove them, "
@@ -139,23 +145,42 @@ class Source:
             self.report(min(start + step, stop))
             yield piece
 
+    def fits(self, span: Span) -> bool:
+        """Tell whether the span comes in one piece."""
+        return span.length <= self._piece
+
+    def whole(self, span: Span) -> Tensor:
+        size = span.length * self.sensors * math.prod(self.batch_shape) * self._pooled
+        if size > _MOST_HELD_VALUES:
+            raise ValueError(f"{size:,} samples are too many to hold at once: give --block")
+        return torch.cat(list(self.pieces(span)), dim=-1)
+
     def narrowband(self, span: Span, most: int) -> Iterator[Tensor | Covariance]:
-        """Yield flat batches of at most ``most`` problems: covariances, unless they are larger."""
-        if self.options.covariance:
-            gains = None if self.gains is None else self.gains * self.gains.mH
-            matrices = self._corrected(self.matrices.reshape(-1, self.sensors, self.sensors), gains)
-            if self.matrices.real.itemsize < 8:
-                # The solvers tell rounding error from weak sources by the type.
-                matrices = matrices.to(torch.complex64)
-            snapshots = self.options.snapshots
-        elif span.length <= self.sensors:
+        """Yield flat batches of at most ``most`` problems: snapshots, unless they are too many."""
+        if not self.options.covariance and self.fits(span):
             yield from next(self.pieces(span)).to(torch.complex128).split(most)
-            return
         else:
+            for group in self._matrices(span).split(most):
+                yield Covariance(group, self._averaged(span))
+
+    def covariances(self) -> list[Covariance]:
+        """Return the covariance of all the snapshots, for each sample of the batch."""
+        (span,) = self.spans(1)
+        return [Covariance(matrix, self._averaged(span)) for matrix in self._matrices(span)]
+
+    def _averaged(self, span: Span) -> int | None:
+        snapshots = self.options.snapshots if self.options.covariance else span.length
+        return snapshots and snapshots * self._pooled
+
+    def _matrices(self, span: Span) -> Tensor:
+        if not self.options.covariance:
             total = sum((piece @ piece.mH for piece in self.pieces(span)), torch.zeros(()))
-            matrices, snapshots = total / span.length, span.length
-        for group in matrices.split(most):
-            yield Covariance(group, snapshots)
+            return total / (span.length * self._pooled)
+        gains = None if self.gains is None else self.gains * self.gains.mH
+        matrices = self._corrected(self.matrices.reshape(-1, self.sensors, self.sensors), gains)
+        matrices = matrices.mean(0, keepdim=True) if self._pooled > 1 else matrices
+        # The solvers tell rounding error from weak sources by the type.
+        return matrices.to(torch.complex64) if self.matrices.real.itemsize < 8 else matrices
 
     def _corrected(self, values: np.ndarray, gains: Tensor | None) -> Tensor:
         tensor = torch.from_numpy(values.astype(float if self.is_real else complex, order="C"))

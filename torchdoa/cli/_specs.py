@@ -43,7 +43,7 @@ def parse_array(
     if len(sizes) != counts or len(lengths) > 1:
         raise ValueError(f"--array {spec} does not have the form {name}:{form}")
     if needs_length and not lengths:
-        raise ValueError(f"with --band there is no one wavelength: give --array {spec}:METRES")
+        raise ValueError(f"a band has no one wavelength: give --array {spec}:METRES")
     try:
         return layout(*sizes, *lengths)
     except ValueError as error:
@@ -88,6 +88,24 @@ def parse_block(text: str, sample_rate: float | None) -> int:
     if not 0.5 < seconds * sample_rate < math.inf:
         raise ValueError(f"--block {text} must hold a snapshot, at {sample_rate:g} a second")
     return round(seconds * sample_rate)
+
+
+def parse_directions(text: str, flag: str, captures: int) -> np.ndarray:
+    """Return ``(captures, K)`` values from a list such as ``-20,?,10/35``, NaN where unknown."""
+    try:
+        rows = [
+            [math.nan if field.strip() in ("?", "") else float(field) for field in item.split("/")]
+            for item in text.split(",")
+        ]
+        directions = np.array(rows)
+    except ValueError:
+        raise ValueError(
+            f"{flag} {text} must give a number for each capture, as in -20,?,35, "
+            "or equally many for each, as in -20/10,5/40"
+        ) from None
+    if len(directions) != captures:
+        raise ValueError(f"{flag} lists {len(directions)} captures, but the files hold {captures}")
+    return directions
 
 
 def parse_channels(text: str) -> list[int]:

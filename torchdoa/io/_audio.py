@@ -33,6 +33,7 @@ def open_audio(path: Path) -> Stored:
         info = soundfile.info(io.BytesIO(b"RF64" + file.read(1 << 20)) if is_bw64 else str(path))
     frame = info.channels * _SAMPLE_BYTES.get(info.subtype, 0)
     located = locate_samples(path, frame) if frame else None
+    decode: _Frames
     if located:
         length, decode = located[1], partial(_uncompressed, path, info, located[0], frame)
     else:

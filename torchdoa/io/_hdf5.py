@@ -145,7 +145,8 @@ class _WholeChunks:
         self._axis, self._held, self._values = 0, range(0), np.empty(0)
 
     def __call__(self, axis: int, start: int, stop: int) -> np.ndarray:
-        parts, step = [], self._steps[axis]
+        parts: list[np.ndarray] = []
+        step = self._steps[axis]
         while start < stop:
             if axis != self._axis or start not in self._held:
                 span = range(start - start % step, min(stop + -stop % step, self._shape[axis]))

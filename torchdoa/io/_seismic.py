@@ -173,7 +173,7 @@ def station_positions(path: Path, names: Sequence[str] | None, time: datetime | 
                 if channel.is_active(when):
                     name = f"{prefix}.{channel.location_code}.{channel.code}"
                     places.setdefault(name, set()).add(_place(channel))
-    found = []
+    found: list[tuple[float, float, float]] = []
     for name in names or places:
         options = places.get(name) or places.get(name.rsplit(".", 2)[0], set())
         if len(options) != 1:

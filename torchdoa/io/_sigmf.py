@@ -105,7 +105,8 @@ class _Stream:
 
     def _segments(self, offset: int) -> Iterator[tuple[Fields, int, int]]:
         """Yield each capture, with its first sample in the dataset and its length."""
-        captures = sorted(self.dataset.metadata.get("captures") or [{}], key=_sample_start)
+        listed: list[Fields] = self.dataset.metadata.get("captures") or [{}]
+        captures = sorted(listed, key=_sample_start)
         size = self.dataset.content.size - _count(self.fields, "core:trailing_bytes")
         size -= sum(_count(capture, "core:header_bytes") for capture in captures)
         total, *_ = frame_shape(max(size, 0), self.component, self.channels, self.parts)
