@@ -24,7 +24,7 @@ data:
   workers: 0
 
 # What all solvers have. The solver group adds the rest: one of our classes as `kind`, or any
-# module as `_target_`, which gets those of these keys that it takes.
+# module as `_target_`. These values only reach a subclass of Solver.
 solver:
   learnable: true
   iterations: 16

@@ -3,5 +3,5 @@ momentum: true
 # Any Penalty, your own included. Its lambda is for the data as given.
 penalty:
   _target_: torchdoa.penalties.MCP
-  lam: 2
-  gamma: 8
+  lam: 2.0
+  gamma: 8.0

@@ -36,6 +36,15 @@ class Net(nn.Module):
         first_row = (data * data[:, :1].conj()).mean(2)
         return 30 * self.layers(torch.view_as_real(first_row).flatten(1))
 
+class Lazy(nn.Module):
+    def __init__(self, lam=0.1, iterations=3, tol=0.5):
+        super().__init__()
+        self.given = lam, iterations, tol
+        self.layers = nn.Sequential(nn.LazyLinear(3), nn.BatchNorm1d(3))
+
+    def forward(self, data):
+        return self.layers(data.abs().mean(2))
+
 class Unrolled(td.FISTA):
     pass
 """
@@ -140,6 +149,22 @@ def test_the_commands_take_a_target(project, train, command, monkeypatch):
     assert list(studied.query("solver == 'trained'")["value"]) == pytest.approx(
         list(ran.query("solver == 'trained'")["value"])
     )
+
+
+def test_a_plain_module_keeps_its_defaults_and_sees_all_counts_at_once(project, train):
+    (project / "conf/solver/lazy.yaml").write_text("_target_: mine.Lazy\ntol: 0\n")
+    words = "--config-dir=conf", "solver=lazy", "solver.backend=auto", "solver.iterations=16"
+    # Three scenes have a count to themselves in most batches, which BatchNorm cannot take.
+    sizes = "data.sources=[1,3]", "data.batch_size=3", "trainer.max_epochs=1"
+    folder = train(project / "run", *words, *sizes, "loss=rmspe", "~compare")
+    assert td.load(folder / "solver.pt").given == (0.1, 16, 0)
+
+
+def test_a_count_under_another_name_is_pointed_out(tmp_path):
+    network = PhaseStep()
+    network.forward = lambda data, k=None: torch.zeros(len(data), 1)
+    with pytest.warns(UserWarning, match="'k', call it num_sources"):
+        scores(network, tmp_path)
 
 
 def test_a_subclass_of_a_solver_gets_the_shared_keys(project, train):

@@ -14,7 +14,13 @@ from torchdoa.evaluation._contenders import (
 from torchdoa.evaluation._display import plot_results, plot_schedules, print_results
 from torchdoa.evaluation._gather import gather
 from torchdoa.evaluation._labelled import LabelledScenes, UnlabelledScenes
-from torchdoa.evaluation._modules import as_estimate, estimate_with, part_of
+from torchdoa.evaluation._modules import (
+    as_estimate,
+    estimate_with,
+    evaluating,
+    part_of,
+    takes_count,
+)
 from torchdoa.evaluation._monte_carlo import MonteCarlo
 from torchdoa.evaluation._results import METRICS, as_table, read_table, write_table
 from torchdoa.evaluation._scenes import (

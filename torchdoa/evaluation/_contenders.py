@@ -1,6 +1,7 @@
 """Estimators named in a configuration, and their scores on a batch."""
 
 import inspect
+import re
 from collections.abc import Callable, Mapping, Sequence
 from pathlib import Path
 from typing import Any
@@ -81,6 +82,8 @@ def build(spec: Spec, scenes: Scenes, learned: Array | None = None, *, seed: int
     name = _name(spec)
     is_path = name not in _kinds().values() and (Path(name).suffix or Path(name).exists())
     if is_path and not isinstance(spec, Mapping):
+        if re.fullmatch(r"(\w+\.)+[A-Z][a-z]\w*", name) and not Path(name).exists():
+            raise ValueError(f"there is no file {name}: name a class as {{_target_:{name}}}")
         return torchdoa.load(name)
     target, given = target_of(spec), spec if isinstance(spec, Mapping) else {}
     naming_key = "_target_" if "_target_" in given else "kind"

@@ -2,6 +2,7 @@
 
 import inspect
 import uuid
+import warnings
 from collections.abc import Iterator
 from contextlib import contextmanager
 from pathlib import Path
@@ -18,15 +19,26 @@ Part = TypeVar("Part", bound=nn.Module)
 
 def estimate_with(module: nn.Module, data: Tensor, num_sources: int | None) -> Estimate:
     """Call ``module``, with the number of sources if it takes one."""
-    parameters = _forward_parameters(module)
-    others = parameters[1:]
-    if others and others[0].kind is not others[0].KEYWORD_ONLY and _is_count(others[0]):
-        output = module(data, num_sources)
-    elif any(parameter.name == "num_sources" for parameter in others):
+    parameter, name = _count_parameter(module), type(module).__name__
+    if parameter is None:
+        others = _forward_parameters(module)[1:]
+        if num_sources is not None and others and others[0].default is None:
+            warnings.warn(
+                f"{name} is not told the number of sources: if that is its argument "
+                f"{others[0].name!r}, call it num_sources",
+                stacklevel=2,
+            )
+        output = module(data)
+    elif parameter.name == "num_sources" and parameter.kind is not parameter.POSITIONAL_ONLY:
         output = module(data, num_sources=num_sources)
     else:
-        output = module(data)
-    return as_estimate(output, len(data), num_sources, maker=type(module).__name__)
+        output = module(data, num_sources)
+    return as_estimate(output, len(data), num_sources, maker=name)
+
+
+def takes_count(module: nn.Module) -> bool:
+    """Whether ``estimate_with`` tells the module the number of sources."""
+    return _count_parameter(module) is not None
 
 
 def as_estimate(
@@ -129,7 +141,9 @@ def _forward_parameters(module: nn.Module) -> list[inspect.Parameter]:
     return parameters
 
 
-def _is_count(second: inspect.Parameter) -> bool:
-    """An optional second argument of another name is the module's own business."""
-    required = second.default is second.empty and second.kind is not second.VAR_KEYWORD
-    return required or second.name == "num_sources"
+def _count_parameter(module: nn.Module) -> inspect.Parameter | None:
+    """Return ``num_sources``, or else a second argument that ``forward`` cannot do without."""
+    others = _forward_parameters(module)[1:]
+    named = [parameter for parameter in others if parameter.name == "num_sources"]
+    needed = [p for p in others[:1] if p.default is p.empty and p.kind < p.KEYWORD_ONLY]
+    return next(iter(named + needed), None)

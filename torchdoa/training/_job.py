@@ -5,7 +5,7 @@ import logging
 import signal
 import sys
 import warnings
-from collections.abc import Iterator
+from collections.abc import Collection, Iterator
 from contextlib import contextmanager
 from pathlib import Path
 from typing import Any
@@ -63,13 +63,15 @@ _WHOLE_NUMBERS = {
 }
 
 
-def train(config: Config, folder: Path, *, in_sweep: bool = False) -> float | None:
+def train(
+    config: Config, folder: Path, *, in_sweep: bool = False, stated: Collection[str] = ()
+) -> float | None:
     """Train, and return the best validation value of the monitored metric."""
     check_keys(config, _KEYS, "the configuration")
     loader = {key: value for key, value in config["data"].items() if key in _LOADER_KEYS}
     scenes = construct({k: v for k, v in config["data"].items() if k not in loader}, "data")
     data = SceneDataModule(scenes, seed=config["seed"], **loader)
-    solver = network(config, scenes)
+    solver = network(config, scenes, stated)
     if obstacle := saved.describe(solver).get("obstacle"):
         print(f"warning: solver.pt will hold weights alone, because {obstacle}", file=sys.stderr)
     untrained = copy.deepcopy(solver)
@@ -77,7 +79,8 @@ def train(config: Config, folder: Path, *, in_sweep: bool = False) -> float | No
     module = call(SolverModule, "optimizer", solver, scenes, loss, **_optimisation(config))
     learned = part_of(solver, Array)
     rivals = {
-        name: candidates(spec, scenes, learned) for name, spec in named(config["compare"]).items()
+        name: candidates(spec, scenes, learned)
+        for name, spec in named(config.get("compare") or {}).items()
     }
     monitor = one_of(config["monitor"], "monitor", ("loss", *scenes.metrics))
     with _quiet_lightning():

@@ -1,6 +1,7 @@
 """The LightningModule for any solver or network."""
 
 import copy
+from collections.abc import Sequence
 from typing import Any
 
 import lightning
@@ -12,7 +13,15 @@ from torchdoa.arrays import Array
 from torchdoa.checks import integer, number
 from torchdoa.dictionaries import Dictionary, SteeringDictionary
 from torchdoa.estimates import Estimate, Estimator
-from torchdoa.evaluation import METRICS, Batch, Scenes, estimate_with, part_of
+from torchdoa.evaluation import (
+    METRICS,
+    Batch,
+    Scenes,
+    as_estimate,
+    estimate_with,
+    part_of,
+    takes_count,
+)
 from torchdoa.io import saved
 from torchdoa.training._loss import Loss, terms_of
 from torchdoa.training._optimisers import (
@@ -117,12 +126,29 @@ class SolverModule(lightning.LightningModule):
         return loss
 
     def _mean_loss(self, batch: Batch) -> Tensor:
-        losses, needed = [], getattr(self.loss, "needs_estimate", True)
-        for _, group in batch.by_count():
+        groups = [group for _, group in batch.by_count()]
+        estimates: Sequence[Estimate | None] = [None] * len(groups)
+        if getattr(self.loss, "needs_estimate", True):
             with torch.set_grad_enabled(torch.is_grad_enabled() and not self._only_calibrates()):
-                estimate = self.scenes.solve(self, group) if needed else None
-            losses.append(self.loss(estimate, group, self._dictionary()))
-        return torch.cat(losses).mean()
+                estimates = self._estimates(groups)
+        pairs = zip(estimates, groups, strict=True)
+        return torch.cat([self.loss(*pair, self._dictionary()) for pair in pairs]).mean()
+
+    def _estimates(self, groups: list[Batch]) -> list[Estimate]:
+        """A network that is not told the count sees all counts at once.
+
+        Batch statistics would otherwise give the count away, or fail on a group of one.
+        """
+        known, lengths = self.scenes.known_count, {group.data.shape[2] for group in groups}
+        if len(groups) == 1 or len(lengths) > 1 or (known and takes_count(self.solver)):
+            return [self.scenes.solve(self, group) for group in groups]
+        whole, parts, end = self(torch.cat([group.data for group in groups])), [], 0
+        for group in groups:
+            size, count = group.angles.shape
+            part, end = whole[end : end + size], end + size
+            is_bare = not len(part.grid)
+            parts.append(as_estimate(part.angles, size, count) if known and is_bare else part)
+        return parts
 
     def validation_step(self, batch: Batch) -> None:
         self._score("val", batch)

@@ -2,13 +2,15 @@
 
 import copy
 import inspect
+from collections.abc import Collection
 from typing import Any
 
+import torch
 from omegaconf import OmegaConf
 from torch import nn
 
 from torchdoa.arrays import CalibratedArray
-from torchdoa.evaluation import ArrayScenes, Scenes, build, target_of
+from torchdoa.evaluation import ArrayScenes, Scenes, build, evaluating, target_of
 from torchdoa.io import saved
 from torchdoa.training._optimisers import geometry_prefixes
 from torchdoa.training.commands import CONFIGS
@@ -17,9 +19,9 @@ from torchdoa.unrolling import Solver
 Config = dict[str, Any]
 
 
-def network(config: Config, scenes: Scenes) -> nn.Module:
-    """Return the module to train, with its initial weights."""
-    spec, array = _own_keys(config["solver"]), None
+def network(config: Config, scenes: Scenes, stated: Collection[str] = ()) -> nn.Module:
+    """Return the module to train. ``stated`` are the solver's keys that the user has set."""
+    spec, array = _own_keys(config["solver"], stated), None
     if config["calibrate"]:
         if not isinstance(scenes, ArrayScenes):
             raise ValueError("a channel has no array to calibrate: set calibrate=false")
@@ -33,6 +35,7 @@ def network(config: Config, scenes: Scenes) -> nn.Module:
         )
     if spec.get("kind") == "estimate":
         raise ValueError("estimate cannot be trained: choose a solver")
+    _materialise(solver, scenes, config["seed"])
     # Moving the solver to a device must leave the simulator's array where it is.
     solver = copy.deepcopy(solver)
     if config.get("initial_weights") is not None:
@@ -40,20 +43,36 @@ def network(config: Config, scenes: Scenes) -> nn.Module:
     return solver
 
 
-def _own_keys(spec: Config) -> Config:
-    """Leave out what the class does not take, and only inherited from the default solver."""
+def _own_keys(spec: Config, stated: Collection[str] = ()) -> Config:
+    """Leave out what was only inherited from the default solver, where the class does not need it.
+
+    Those values are meant for our solvers and their subclasses. Any other class keeps its defaults.
+    """
     target = target_of(spec)
-    taken = {*inspect.signature(target).parameters, "_target_" if "_target_" in spec else "kind"}
-    if isinstance(target, type) and issubclass(target, Solver) and _passes_on(target):
-        taken |= set(inspect.signature(Solver).parameters)
-    files: Any = (
-        OmegaConf.load(CONFIGS / "train.yaml"),
-        OmegaConf.load(CONFIGS / "solver/fista.yaml"),
-    )
+    parameters = inspect.signature(target).parameters
+    taken = {name for name, p in parameters.items() if name in stated or p.default is p.empty}
+    if isinstance(target, type) and issubclass(target, Solver):
+        taken |= {
+            *parameters,
+            *(inspect.signature(Solver).parameters if _passes_on(target) else ()),
+        }
+    elif "_target_" not in spec:
+        taken |= set(parameters)
+    taken.add("_target_" if "_target_" in spec else "kind")
+    files: Any = [OmegaConf.load(CONFIGS / name) for name in ("train.yaml", "solver/fista.yaml")]
     inherited = [*files[0].solver.items(), *files[1].items()]
     return {
         key: value for key, value in spec.items() if key in taken or (key, value) not in inherited
     }
+
+
+def _materialise(solver: nn.Module, scenes: Scenes, seed: int) -> None:
+    """Give lazy layers their shapes and weights."""
+    if any(map(nn.parameter.is_lazy, [*solver.parameters(), *solver.buffers()])):
+        _, batch = next(scenes.training_batch(0, 2, seed).by_count())
+        with torch.random.fork_rng(devices=[]), torch.no_grad(), evaluating(solver):
+            torch.default_generator.manual_seed(seed)
+            scenes.solve(solver, batch)
 
 
 def _passes_on(target: type) -> bool:

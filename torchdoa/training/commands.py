@@ -71,7 +71,7 @@ def _train_job(config: DictConfig) -> float | None:
     values = _resume.as_begun(_plain(config), _folder(), HydraConfig.get().overrides.task)
     _import_users_code(values)
     with _labelling_results(values), _reporting_progress():
-        return _job.train(values, _folder(), in_sweep=_in_sweep())
+        return _job.train(values, _folder(), in_sweep=_in_sweep(), stated=_stated_solver_keys())
 
 
 def _evaluate_job(config: DictConfig) -> None:
@@ -93,6 +93,20 @@ def _evaluate_job(config: DictConfig) -> None:
     with _labelling_results(values), _reporting_progress():
         print_results(construct(values["study"], "study").run(_folder()))
     print(f"Saved the results in {_folder()}")
+
+
+def _stated_solver_keys() -> set[str]:
+    """Return those on the command line and in the chosen files, but for the default solver's."""
+    settings = HydraConfig.get()
+    words = [word.lstrip("+").partition("=")[0] for word in settings.overrides.task]
+    keys = {word.split(".")[1] for word in words if word.startswith("solver.")}
+    for group in ("solver", "experiment"):
+        for source in settings.runtime.config_sources:
+            path = Path(source.path) / group / f"{settings.runtime.choices.get(group)}.yaml"
+            if path.is_file() and path != CONFIGS / "solver" / "fista.yaml":
+                content: Any = OmegaConf.load(path)
+                keys |= set(content.get("solver", content if group == "solver" else None) or ())
+    return keys
 
 
 def _import_users_code(config: dict[str, Any]) -> None:

@@ -1,0 +1,2 @@
+kind: IAA
+iterations: 8
