@@ -1,2 +1,2 @@
 kind: IAA
-iterations: 8
+iterations: 3 # by 8 the fixed iteration has settled, and leaves the factors nothing to gain
