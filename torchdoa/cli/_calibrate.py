@@ -61,7 +61,7 @@ def calibrate_files(options: CalibrateOptions) -> None:
     print()
     print_columns(
         [
-            ("Capture", "d", capture + 1),
+            ("Capture", "d", capture),
             ("Azimuth (deg)", ".3f", fit.angles.numpy()[capture, source]),
             ("Std. error", ".2g", fit.angle_errors.numpy()[capture, source]),
             ("Misfit (dB)", ".1f", fit.misfit_db.numpy()[capture]),

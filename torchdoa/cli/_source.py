@@ -90,12 +90,6 @@ class Source:
         self.batch_shape = () if pool else self.batch_shape
         self.is_long = self.snapshots > min(self._piece, self.block or self._piece)
         self.report: Callable[[int], None] = lambda snapshots_read: None
-        if self.is_real and not is_wideband:
-            warnings.warn(
-                "the data is real-valued, so each source also appears at its mirror image: "
-                "record complex (IQ) samples, or give --speed for sound",
-                stacklevel=2,
-            )
         if self.is_real and is_wideband and self.gains is not None and self.gains.is_complex():
             raise ValueError(
                 f"{gains} holds phases, but the phase of a gain differs across a band of "
@@ -106,6 +100,12 @@ class Source:
 
     def spans(self, most_blocks: int) -> Iterator[Span]:
         """Cover the recording with blocks. What is left at the end is a shorter one."""
+        if self.is_real and not self.is_wideband:
+            warnings.warn(
+                "the data is real-valued, so each source also appears at its mirror image: "
+                "record complex (IQ) samples, or give --speed for sound",
+                stacklevel=2,
+            )
         # A transform across a gap would take the jump, which all channels share, for a wave.
         gaps = self.recording.gaps if self.is_wideband and self.block else ()
         for start, stop in pairwise([0, *(snapshot for snapshot, _ in gaps), self.snapshots]):
