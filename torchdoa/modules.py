@@ -1,30 +1,49 @@
 """What every module of the library needs from PyTorch."""
 
 from collections.abc import Callable
-from typing import Any
+from typing import Any, Generic, TypeVar
 
 import torch
 from torch import Tensor, nn
 from torch.autograd import forward_ad
 
+Value = TypeVar("Value")
+
 
 class RealModule(nn.Module):
     """A module whose state is real, and stays usable through every cast.
 
-    A complex type sets the precision alone, indices stay integers, and half precision, which
-    cannot hold a geometry, leaves the type as it is.
+    A type sets the precision alone, whether it or a tensor is complex. Indices stay integers, and
+    half precision, which cannot hold a geometry, leaves the type as it is.
     """
 
     def _apply(self, fn: Callable[[Tensor], Tensor], *args: Any, **kwargs: Any) -> Any:
         def cast(tensor: Tensor) -> Tensor:
+            if tensor.is_complex():
+                parts = torch.view_as_real(tensor.resolve_conj())
+                return tensor if (result := cast(parts)) is parts else torch.view_as_complex(result)
             result = fn(tensor)
-            if result.dtype == tensor.dtype or tensor.is_complex():
+            if result.dtype == tensor.dtype:
                 return result
             inexact = result.is_floating_point() or result.is_complex()
             usable = tensor.is_floating_point() and inexact and result.dtype.to_real().itemsize >= 4
             return tensor.to(result.device, result.dtype.to_real() if usable else tensor.dtype)
 
         return super()._apply(cast, *args, **kwargs)
+
+
+class once(Generic[Value]):
+    """``functools.cached_property`` without the lock of Python 3.11, which breaks a graph."""
+
+    def __init__(self, build: Callable[[Any], Value]) -> None:
+        self.build, self.name, self.__doc__ = build, build.__name__, build.__doc__
+
+    def __get__(self, instance: Any, owner: Any = None) -> Value:
+        if instance is None:
+            return self  # type: ignore[return-value]
+        if self.name not in instance.__dict__:
+            instance.__dict__[self.name] = self.build(instance)
+        return instance.__dict__[self.name]
 
 
 def keep(module: nn.Module, name: str, values: Tensor) -> None:
@@ -35,12 +54,19 @@ def keep(module: nn.Module, name: str, values: Tensor) -> None:
         module.register_buffer(name, values)
 
 
+def real_type(dtype: torch.dtype) -> torch.dtype:
+    """Return ``dtype.to_real()``, which the compiler cannot follow."""
+    return {torch.complex64: torch.float32, torch.complex128: torch.float64}.get(dtype, dtype)
+
+
 def carries_derivative(values: Any) -> bool:
     """Whether autograd follows ``values``, in reverse or in forward mode."""
     if not isinstance(values, Tensor):
         return False
-    reverse = values.requires_grad and torch.is_grad_enabled()
-    return reverse or forward_ad.unpack_dual(values).tangent is not None
+    if values.requires_grad and torch.is_grad_enabled():
+        return True
+    in_forward_mode = forward_ad._current_level >= 0  # noqa: SLF001
+    return in_forward_mode and forward_ad.unpack_dual(values).tangent is not None
 
 
 def is_transformed() -> bool:

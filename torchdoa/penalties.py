@@ -55,7 +55,10 @@ class Penalty(ABC):
 
     @abstractmethod
     def prox(self, rows: Tensor, step: Parameter = 1.0) -> Tensor:
-        """Return argmin over X of |X - rows|^2 / 2 + step * penalty(X), for ``(..., N, L)``."""
+        """Return argmin over X of |X - rows|^2 / 2 + step * penalty(X), for ``(..., N, L)``.
+
+        ``step`` broadcasts against the row norms ``(..., N)``, not against the rows.
+        """
 
 
 class Thresholded(Penalty):

@@ -32,6 +32,15 @@ def short(kind, model=ARRAY, **settings):
     return kind(model, **{"iterations": 4, "tol": 0, **inner, **settings})
 
 
+def shaken(network, spread=0.1):
+    """Stand in for training: give every parameter a random value."""
+    generator = torch.Generator().manual_seed(0)
+    with torch.no_grad():
+        for parameter in network.parameters():
+            parameter.uniform_(-spread, spread, generator=generator)
+    return network
+
+
 def assert_same_angles(found, expected, within):
     torch.testing.assert_close(
         found.angles, expected.angles, atol=within, rtol=0, equal_nan=True, check_dtype=False

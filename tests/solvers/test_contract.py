@@ -13,6 +13,7 @@ from tests.solvers.catalogue import (
     ESTIMATORS,
     ON_GRID,
     SOLVERS,
+    TORCH_ONLY,
     ULA_ONLY,
     assert_same_angles,
     draw,
@@ -134,12 +135,37 @@ class TestEveryEstimator:
             kind(ARRAY)(*arguments)
 
 
-@each(SOLVERS)
+@each([*SOLVERS, *TORCH_ONLY])
 class TestEverySolver:
     def test_one_snapshot_as_a_vector(self, kind):
         found = kind(td.ULA(16))(draw(td.ULA(16), [12.3], snapshots=1, snr_db=30)[:, 0], 1)
         assert found.angles.tolist() == pytest.approx([12.3], abs=0.5)
 
+    def test_a_narrow_grid(self, kind):
+        model = type(kind(ARRAY).dictionary)(td.ULA(10), np.arange(0, 40.1, 0.5))
+        found = kind(model)(draw(td.ULA(10), [10, 30], batch=8), 2)
+        assert (found.angles - torch.tensor([10, 30])).abs().max() < 1
+
+    def test_zero_tolerance_runs_exactly_the_iterations(self, kind):
+        assert short(kind)(draw(batch=2)).iterations.tolist() == [4, 4]
+
+    def test_trace_ends_at_the_result(self, kind):
+        found = short(kind)(draw(batch=2), trace=True)
+        assert found.trace.objective.shape == (2, 4)
+        torch.testing.assert_close(found.trace.objective[:, -1], found.objective)
+        torch.testing.assert_close(found.trace.spectrum[:, -1], found.spectrum)
+
+    @pytest.mark.parametrize(
+        "setting",
+        [{"lam": -1}, {"lam": math.nan}, {"iterations": 0}, {"tol": math.inf}, {"backend": "gpu"}],
+    )
+    def test_bad_settings_are_named(self, kind, setting):
+        with pytest.raises(ValueError, match=next(iter(setting))):
+            kind(ARRAY, **setting)
+
+
+@each(SOLVERS)
+class TestEverySolverWithAKernel:
     @pytest.mark.parametrize("snapshots", [8, 100])
     def test_dead_sensors_are_left_out_of_their_own_samples(self, kind, snapshots):
         data, kept = draw(batch=4, snapshots=snapshots), [0, 1, 2, 4, 5, 6, 7]
@@ -152,19 +178,11 @@ class TestEverySolver:
             assert found.count[sample] == expected.count
             torch.testing.assert_close(found.powers[sample, : expected.count], expected.powers)
 
-    def test_a_narrow_grid(self, kind):
-        model = type(kind(ARRAY).dictionary)(td.ULA(10), np.arange(0, 40.1, 0.5))
-        found = kind(model)(draw(td.ULA(10), [10, 30], batch=8), 2)
-        assert (found.angles - torch.tensor([10, 30])).abs().max() < 1
-
     def test_a_hard_sample_in_single_precision_ignores_its_batch(self, kind):
         data = draw(angles=[-20, 13, 25], snapshots=20, snr_db=5, batch=6, dtype=torch.complex64)
         solver = kind(ARRAY)
         alone = torch.stack([solver(sample, 3).angles for sample in data])
         torch.testing.assert_close(alone, solver(data, 3).angles, atol=0.02, rtol=0, equal_nan=True)
-
-    def test_zero_tolerance_runs_exactly_the_iterations(self, kind):
-        assert short(kind)(draw(batch=2)).iterations.tolist() == [4, 4]
 
     def test_a_run_says_whether_it_converged(self, kind):
         assert kind(ARRAY)(draw()).converged
@@ -187,23 +205,9 @@ class TestEverySolver:
         torch.testing.assert_close(fused.spectrum, plain.spectrum, atol=1e-5, rtol=1e-4)
         torch.testing.assert_close(fused.objective, plain.objective, atol=0, rtol=1e-6)
 
-    def test_trace_ends_at_the_result(self, kind):
-        found = short(kind)(draw(batch=2), trace=True)
-        assert found.trace.objective.shape == (2, 4)
-        torch.testing.assert_close(found.trace.objective[:, -1], found.objective)
-        torch.testing.assert_close(found.trace.spectrum[:, -1], found.spectrum)
-
     def test_fused_back_end_refuses_a_gradient(self, kind):
         with pytest.raises(ValueError, match="no gradients"):
             kind(ARRAY, backend="fused")(draw().requires_grad_())
-
-    @pytest.mark.parametrize(
-        "setting",
-        [{"lam": -1}, {"lam": math.nan}, {"iterations": 0}, {"tol": math.inf}, {"backend": "gpu"}],
-    )
-    def test_bad_settings_are_named(self, kind, setting):
-        with pytest.raises(ValueError, match=next(iter(setting))):
-            kind(ARRAY, **setting)
 
     def test_a_huge_lambda_leaves_no_source(self, kind):
         assert kind(ARRAY, lam=1e12)(draw()).count == 0

@@ -174,3 +174,57 @@ def test_a_dictionary_needs_its_columns_alone():
     found = td.FISTA(model)(3 * model.columns()[:, 50])
     assert found.angles.tolist() == pytest.approx([100], abs=0.1)
     assert found.powers.tolist() == pytest.approx([9])
+
+
+@pytest.mark.parametrize("dtype", [torch.float32, torch.float64, torch.half])
+def test_a_cast_keeps_a_complex_parameter_whole(dtype):
+    matrix = ARRAY.steering(torch.arange(-60.0, 61, 10).double())
+    solver = td.FISTA(td.MatrixDictionary(nn.Parameter(matrix.clone()))).to(dtype)
+    torch.testing.assert_close(solver.dictionary.matrix, matrix, atol=1e-6, rtol=0)
+
+
+def test_an_own_penalty_leaves_out_a_dead_sensor():
+    solver = td.ProximalGradient(ARRAY, L1(3.0), momentum=True, iterations=200)
+    found = solver(DATA[0].index_fill(0, torch.tensor(3), 0))
+    assert found.angles.tolist() == pytest.approx(ANGLES, abs=1)
+
+
+def test_a_prox_gets_one_step_unless_the_samples_differ():
+    class ByRows(ElasticNet):
+        def prox(self, rows, step=1.0):
+            return rows * (1 - step * self.lam / rows.norm(dim=-1, keepdim=True)).relu()
+
+    solver = td.ProximalGradient(ARRAY, ByRows(1.0, 0.0), iterations=5)
+    expected = td.ISTA(ARRAY, iterations=5, lam=2.0)(DATA)
+    torch.testing.assert_close(solver(DATA, lam=2.0).spectrum, expected.spectrum)
+    with pytest.raises(RuntimeError, match="broadcasts against their norms"):
+        solver(DATA, lam=[1.0, 2, 3])
+
+
+def test_parameters_deep_within_a_plain_penalty_are_the_solvers():
+    penalty, lam = ElasticNet(1.0, 0.0), nn.Parameter(torch.tensor(1.0))
+    penalty.parts = {"first": [L1(lam)]}
+    assert [p is lam for p in td.ProximalGradient(ARRAY, penalty).parameters()] == [True]
+    with pytest.raises(ValueError, match="one value for each"):
+        td.ProximalGradient(ARRAY, L1(torch.ones(3, 1)))
+
+
+@pytest.mark.parametrize(
+    ("members", "cause"),
+    [
+        ({"schedules": ("step", "scale")}, "already has a 'scale'"),
+        ({"schedules": ("step", "lam")}, "already has a 'lam'"),
+        ({"schedules": "step"}, "tuple of names"),
+        ({"update": lambda self, x, layer: layer.unpack(x)}, "layer.pack"),
+        ({"update": lambda self, x, layer: (x, x[0, 0])}, "batch of 3"),
+    ],
+)
+def test_a_first_solvers_mistakes_are_named(members, cause):
+    with pytest.raises(ValueError, match=cause):
+        type("Mine", (Plain,), members)(ARRAY, iterations=1)(DATA)
+
+
+def test_a_new_schedule_takes_a_subclass_off_the_kernel():
+    mine = type("Mine", (td.ISTA,), {"schedules": (*td.ISTA.schedules, "momentum")})
+    found, expected = (kind(ARRAY, iterations=9)(DATA).spectrum for kind in (mine, td.ISTA))
+    torch.testing.assert_close(found, expected)

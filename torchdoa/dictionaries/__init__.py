@@ -2,7 +2,7 @@
 
 from torchdoa.dictionaries._diagonal import lacks_diagonal
 from torchdoa.dictionaries._grid import Elevations, Grid, Ranges, search_grid
-from torchdoa.dictionaries._noise import eigenvalue_count, noise_peak
+from torchdoa.dictionaries._noise import eigenvalue_count, noise_peak, noise_share
 from torchdoa.dictionaries._problem import Atoms, Problem, root, row_norms
 from torchdoa.dictionaries._samples import Covariance, Data, Samples, check_data, squared_magnitude
 from torchdoa.dictionaries._spatial import SpatialDictionary, check_array, with_module

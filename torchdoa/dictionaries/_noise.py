@@ -1,29 +1,38 @@
 """The source count and the noise power, from the eigenvalues of the sample covariance."""
 
 import math
+from typing import Any, TypeVar
 
 import numpy as np
 import torch
 from torch import Tensor
 
 from torchdoa.dictionaries._samples import Samples
+from torchdoa.modules import is_transformed
+
+Numbers = TypeVar("Numbers", Tensor, np.ndarray)
 
 
-def eigenvalue_count(eigenvalues: Tensor, snapshots: int, criterion: str = "mdl") -> Tensor:
+def eigenvalue_count(eigenvalues: Numbers, snapshots: int, criterion: str = "mdl") -> Numbers:
     """Return the count ``(B,)`` that minimises MDL or AIC (Wax and Kailath 1985).
 
     ``eigenvalues`` is ``(B, P)``, descending, with P no more than ``snapshots``.
     """
-    # These few numbers take a quarter of the time in NumPy, and a count has no gradient.
-    values = eigenvalues.detach().double().cpu().numpy()[:, ::-1]
+    values: Any = eigenvalues
+    if isinstance(eigenvalues, Tensor):
+        values = eigenvalues.detach().double()
+        if values.is_cpu and not is_transformed():
+            # These few numbers take a quarter of the time in NumPy, and a count has no gradient.
+            return torch.from_numpy(eigenvalue_count(values.numpy(), snapshots, criterion))
+    xp: Any = torch if isinstance(values, Tensor) else np
+    values, rest = xp.flip(values, (1,)), xp.ones_like(values).cumsum(1)
     size, largest = values.shape[1], values[:, -1:]
     # Eigenvalues 100 dB down are rounding error, and must count as equal.
-    values = np.maximum(values / np.where(largest > 0, largest, 1), 1e-10)
-    rest = np.arange(1, size + 1)
-    misfit = rest * np.log(values.cumsum(1) / rest) - np.log(values).cumsum(1)
+    values = (values / (largest + (largest <= 0))).clip(min=1e-10)
+    misfit = rest * xp.log(values.cumsum(1) / rest) - xp.log(values).cumsum(1)
     price = math.log(max(snapshots, 2)) / 2 if criterion == "mdl" else 1.0
     scores = snapshots * misfit + price * (size**2 - rest**2)
-    return torch.from_numpy(scores[:, ::-1].argmin(1)).to(eigenvalues.device)
+    return xp.flip(scores, (1,)).argmin(1)
 
 
 def noise_peak(sensors: int, snapshots: int) -> float:
@@ -47,9 +56,15 @@ def noise_power(samples: Samples) -> Tensor:
     eigenvalues = eigenvalues.maximum(eigenvalues.gather(1, last))
     snapshots = samples.nominal_snapshots
     longer = max(snapshots, samples.values.shape[1])
-    count = eigenvalue_count(eigenvalues, longer)
+    return noise_share(eigenvalues, longer) * (snapshots / samples.weight)
+
+
+def noise_share(eigenvalues: Numbers, longer: int) -> Numbers:
+    """Return the noise power ``(B,)`` per entry of a Y whose longer side is ``longer``."""
+    xp: Any = torch if isinstance(eigenvalues, Tensor) else np
+    rank, count = eigenvalues.shape[1], eigenvalue_count(eigenvalues, longer)
     if longer < 2 * rank:
         # The smallest eigenvalues of nearly square noise fall towards 0, and MDL overcounts.
-        count = count.clamp(max=rank // 2)
-    left = eigenvalues.flip(1).cumsum(1).flip(1).gather(1, count[:, None])[:, 0]
-    return left * (snapshots / samples.weight) / ((rank - count) * (longer - count))
+        count = count.clip(max=rank // 2)
+    left = (eigenvalues * (xp.ones_like(eigenvalues).cumsum(1) > count[:, None])).sum(1)
+    return left / ((rank - count) * (longer - count))

@@ -1,14 +1,13 @@
 """The linear problem that solvers see."""
 
 from dataclasses import dataclass, field
-from functools import cached_property
 from typing import Any
 
 import torch
 from torch import Tensor
 
 from torchdoa.dictionaries._samples import Samples, squared_magnitude
-from torchdoa.modules import carries_derivative
+from torchdoa.modules import carries_derivative, once
 
 
 @dataclass(frozen=True, eq=False)
@@ -28,24 +27,24 @@ class Atoms:
     def parts(self) -> int:
         return 2 if self.matrix.is_complex() else 1
 
-    @cached_property
+    @once
     def norms(self) -> Tensor:
         """|a_n|, ``(N,)``. A column of zeros counts as 1, which keeps its row at zero."""
         squares = squared_magnitude(self.matrix).sum(0)
         return torch.where(squares > 0, squares, 1).sqrt()
 
-    @cached_property
+    @once
     def typical_norm(self) -> Tensor:
         """The root mean square of the column norms."""
         return (squared_magnitude(self.matrix).sum() / self.matrix.shape[1]).sqrt()
 
-    @cached_property
+    @once
     def lipschitz(self) -> Tensor:
         """|A|_2^2, the Lipschitz constant of the data fit's gradient."""
         wide = self.matrix if len(self.matrix) <= self.matrix.shape[1] else self.matrix.mH
         return torch.linalg.eigvalsh(wide @ wide.mH)[-1]
 
-    @cached_property
+    @once
     def operator(self) -> Tensor:
         """The real matrix ``(P N, P D)`` that takes a packed column of X to one of A X."""
         rows = self.matrix.T
@@ -99,7 +98,7 @@ class Problem:
     scale: Tensor  # (B,), float64, positive
     samples: Samples
 
-    @cached_property
+    @once
     def y(self) -> Tensor:
         """The packed target, ``(B, C, P D)``."""
         batch, rows, columns = self.target.shape

@@ -3,14 +3,13 @@
 import cmath
 import math
 from dataclasses import dataclass, replace
-from functools import cached_property
 
 import torch
 from torch import Tensor
 
 from torchdoa.checks import Values, as_tensor, complex_dtype, integer
 from torchdoa.dictionaries._diagonal import complete_diagonal, lacks_diagonal
-from torchdoa.modules import carries_derivative
+from torchdoa.modules import carries_derivative, once
 
 # Long captures are converted to double precision this many numbers at a time.
 _BLOCK = 2**17
@@ -97,7 +96,7 @@ class Samples:
     def is_reduced(self) -> bool:
         return self.is_covariance or self.values.shape[2] > self.values.shape[1]
 
-    @cached_property
+    @once
     def gram(self) -> Tensor:
         """Y Y^H, ``(B, M, M)``, in one pass over the data."""
         if self.is_covariance:
@@ -115,19 +114,19 @@ class Samples:
             grams.append(sum((block @ block.mH for block in blocks), first @ first.mH))
         return self._finite(grams[0] if len(grams) == 1 else torch.cat(grams))
 
-    @cached_property
+    @once
     def energy(self) -> Tensor:
         """The squared Frobenius norm of Y, ``(B,)``."""
         if self.is_reduced:
             return self.gram.diagonal(0, 1, 2).real.sum(1)
         return self._finite(squared_magnitude(self.factor).sum((1, 2)))
 
-    @cached_property
+    @once
     def live(self) -> Tensor:
         """Which sensors ``(B, M)`` gave anything but zeros."""
         return self.gram.diagonal(0, 1, 2).real > 0 if self.is_reduced else self.factor.any(2)
 
-    @cached_property
+    @once
     def factor(self) -> Tensor:
         """F, ``(B, M, min(L, M))``, with F F^H = Y Y^H.
 
@@ -160,7 +159,7 @@ class Samples:
             factor = factor + change - projector @ change / 2
         return factor
 
-    @cached_property
+    @once
     def eigenvalues(self) -> Tensor:
         """The min(L, M) leading eigenvalues of Y Y^H, descending, ``(B, min(L, M))``."""
         gram = self.gram if self.is_reduced else self.factor.mH @ self.factor

@@ -78,7 +78,7 @@ class CovarianceDictionary(SpatialDictionary):
 
     def fit(self, samples: Samples, columns: Tensor) -> tuple[Tensor, Tensor]:
         # With more sources than sensors no eigenvalue is noise alone, so the noise is fitted too.
-        floor = self._identity_column().expand(len(columns), -1, 1) * (self.noise_power is None)
+        floor = self._identity_column().expand(columns.shape[0], -1, 1) * (self.noise_power is None)
         rows = least_squares(torch.cat([floor, columns], dim=2), self.observed(samples))[:, 1:]
         return rows, rows[..., 0].relu()
 

@@ -11,7 +11,7 @@ from torchdoa.dictionaries._grid import Grid, check_axis
 from torchdoa.dictionaries._noise import noise_peak, noise_power
 from torchdoa.dictionaries._problem import Atoms, Problem, root
 from torchdoa.dictionaries._samples import Data, Samples, check_data, squared_magnitude
-from torchdoa.modules import RealModule, carries_derivative, is_transformed
+from torchdoa.modules import RealModule, carries_derivative, is_transformed, real_type
 
 Derived = TypeVar("Derived")
 
@@ -139,8 +139,8 @@ class Dictionary(RealModule):
         columns = self._checked_columns() if self.is_custom else self.columns()
         norms = root(squared_magnitude(columns).sum(0))
         gains = torch.where(norms > 0, norms, 1) if self.normalize else torch.ones_like(norms)
-        matrix = (columns / gains).to(dtype if columns.is_complex() else dtype.to_real())
-        return Atoms(matrix, gains.to(dtype.to_real()))
+        matrix = (columns / gains).to(dtype if columns.is_complex() else real_type(dtype))
+        return Atoms(matrix, gains.to(real_type(dtype)))
 
     def _checked_columns(self) -> Tensor:
         columns, name = self.columns(), f"{type(self).__name__}.columns()"

@@ -2,6 +2,7 @@
 
 import inspect
 from collections.abc import Callable
+from contextlib import AbstractContextManager, nullcontext
 from typing import Any, ClassVar
 
 import torch
@@ -48,8 +49,6 @@ class Estimator(RealModule):
         """Estimate the sources in snapshots ``(..., M, L)`` or ``(M,)``, or in a ``Covariance``."""
         samples, shape = self.dictionary.check(data)
         num_sources = self.check_count(num_sources)
-        if num_sources is None:
-            refuse_tracing("a count that depends on the data")
         with full_precision(samples):
             chunks = samples.split(self.chunk_size(samples))
             return join([self.estimate(chunk, num_sources) for chunk in chunks], shape)
@@ -63,6 +62,7 @@ class Estimator(RealModule):
 
     def check_count(self, num_sources: int | None) -> int | None:
         if num_sources is None:
+            refuse_tracing("a count that depends on the data")
             return None
         if integer(num_sources, "num_sources") > self.source_limit():
             raise ValueError(
@@ -89,6 +89,9 @@ class Estimator(RealModule):
         )
 
 
-def full_precision(samples: Samples) -> torch.autocast:
+def full_precision(samples: Samples) -> AbstractContextManager[Any]:
     """Switch autocast off: nearly parallel atoms cannot be told apart in half precision."""
-    return torch.autocast(samples.values.device.type, enabled=False)
+    device = samples.values.device.type
+    if device == "meta" or not torch.is_autocast_enabled(device):
+        return nullcontext()
+    return torch.autocast(device, enabled=False)

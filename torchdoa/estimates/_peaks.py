@@ -10,7 +10,7 @@ from torchdoa.dictionaries import Grid, Problem
 from torchdoa.modules import is_known_false
 
 # Maxima this few points apart within one run of atoms are ripple on a single source.
-_RIPPLE = 3
+RIPPLE = 3
 
 
 class Peaks(NamedTuple):
@@ -44,7 +44,7 @@ def find_peaks(
     level = heights.detach()
     merged = torch.zeros_like(level).scatter_reduce(1, grid.twins.expand_as(level), level, "amax")
     if sparse:
-        summit = _highest_nearby(merged, grid, _RIPPLE)
+        summit = _highest_nearby(merged, grid, RIPPLE)
         # Each jump doubles the way climbed.
         for _ in range(len(grid).bit_length()):
             summit = summit.gather(1, summit)

@@ -33,7 +33,8 @@ def live_sensors(dictionary: Dictionary, samples: Samples) -> Tensor:
     A fit that took those zeros for measurements would explain them with further sources.
     """
     energies = squared_magnitude(samples.factor.detach()).sum(2, keepdim=True)
-    return (energies > 1e-12 * samples.energy[:, None, None]) | (not dictionary.points.angular)
+    live = energies > 1e-12 * samples.energy[:, None, None]
+    return live if dictionary.points.angular else torch.ones_like(live)
 
 
 def fit_peaks(dictionary: Dictionary, samples: Samples, peaks: Peaks) -> Fit:

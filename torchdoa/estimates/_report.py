@@ -12,6 +12,7 @@ from torch import Tensor
 from torchdoa.dictionaries import Atoms, Dictionary, Grid, Problem, Samples
 from torchdoa.estimates._peaks import Peaks, find_peaks, rematched
 from torchdoa.estimates.estimate import Estimate, updated, widen
+from torchdoa.modules import real_type
 
 # The sample, the grid point and the C values of each non-zero row of X.
 Support = tuple[Tensor, Tensor, Tensor]
@@ -69,7 +70,7 @@ def from_peaks(
         support: gives the non-zero rows of X, when they are asked for; by default, ``fit``.
         per_source: further ``(B, K)`` fields of the estimate.
     """
-    real, grid = samples.dtype.to_real(), dictionary.points
+    real, grid = real_type(samples.dtype), dictionary.points
     found = peaks.found & (samples.energy > 0)[:, None]
     if fit is None:
         columns = dictionary.columns_at(peaks.point, peaks.angles, peaks.elevations)
@@ -133,7 +134,7 @@ def coefficients_of(
     dictionary: Dictionary, samples: Samples, sample: Tensor, atom: Tensor, rows: Tensor
 ) -> Tensor:
     """Return X ``(B, N, L)``, from the sample, grid point and C values of each non-zero row."""
-    dtype = samples.dtype if rows.is_complex() else samples.dtype.to_real()
+    dtype = samples.dtype if rows.is_complex() else real_type(samples.dtype)
     x = torch.zeros(
         len(samples), len(dictionary.grid), rows.shape[1], dtype=dtype, device=rows.device
     )

@@ -48,7 +48,7 @@ def from_spectrum(
     floor = 10 ** (-number(dynamic_range_db, "dynamic_range_db", zero=True) / 10)
     wanted = len(points) if num_sources is None else integer(num_sources, "num_sources")
     flat = values.reshape(math.prod(values.shape[:-1]), len(points))
-    peaks = find_peaks(flat, points, wanted, sparse=sparse)
+    peaks = find_peaks(flat, points, wanted, sparse=sparse, fill=num_sources is not None)
     powers = flat.gather(1, peaks.point)
     if num_sources is None:
         peaks = peaks._replace(found=peaks.found & (powers >= floor * flat.amax(1, keepdim=True)))
@@ -60,7 +60,7 @@ def _checked(spectrum: Values) -> Tensor:
     values = as_tensor(spectrum, "the spectrum")
     if values.is_complex() or not values.ndim:
         raise ValueError("the spectrum must be real powers (..., N): pass the squared magnitude")
-    if not ((values >= 0) & values.isfinite()).all():
+    if not torch.compiler.is_compiling() and not ((values >= 0) & values.isfinite()).all():
         raise ValueError(
             "the spectrum must be finite and non-negative: pass powers or probabilities, not "
             "decibels or logits"

@@ -12,10 +12,12 @@ from torchdoa.io._numpy import npz_variables
 from torchdoa.io._recording import Recording, read, read_covariance
 
 if TYPE_CHECKING:
+    from torchdoa.io._export import export
     from torchdoa.io.saved import load, save
 
 __all__ = [
     "Recording",
+    "export",
     "load",
     "read",
     "read_calibration",
@@ -27,7 +29,9 @@ __all__ = [
 
 
 def __getattr__(name: str) -> Any:
-    # Only these two need torch, which the readers are spared.
+    # Only these need torch, which the readers are spared.
     if name in ("load", "save"):
         return getattr(import_module("torchdoa.io.saved"), name)
+    if name == "export":
+        return import_module("torchdoa.io._export").export
     raise AttributeError(f"module {__name__!r} has no attribute {name!r}")

@@ -26,7 +26,7 @@ from torchdoa.estimates import (
     significant_count,
     updated,
 )
-from torchdoa.modules import is_readable
+from torchdoa.modules import is_readable, real_type
 from torchdoa.unrolling import Inputs, Layer, Request, Solver, stack_trace
 
 # As shares of the data's power. Without noise, a source between grid points would be spread over
@@ -105,7 +105,7 @@ class PowerSolver(Solver):
         return layer
 
     def solve(self, samples: Samples, request: Request) -> Estimate:
-        dictionary, real = self.dictionary, samples.dtype.to_real()
+        dictionary, real = self.dictionary, real_type(samples.dtype)
         problem = dictionary.problem(samples, self.precision)
         unit = problem.scale.square()[:, None] / samples.weight
         layers, belief = self._begin(problem, request, unit)

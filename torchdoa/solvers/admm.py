@@ -51,7 +51,7 @@ class ADMM(Solver):
         tol: float | None = None,
         learnable: Learnable = False,
         backend: str = "auto",
-        rho: float = 1.0,
+        rho: float = 0.5,
         lam_ratio: float | None = None,
         correction: int = 0,
         refine: int = 0,

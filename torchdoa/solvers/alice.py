@@ -77,7 +77,7 @@ class ALICE(Solver, fused=True):
         self.tol_decay = _pair(tol_decay, "tol_decay")
 
     def start(self, x: Tensor, layer: Layer) -> Outer:
-        return Outer(x, x.new_zeros(len(x), dtype=torch.bool))
+        return Outer(x, x.new_zeros(x.shape[0], dtype=torch.bool))
 
     def update(self, state: Outer, layer: Layer) -> Outer:
         soft_tol, hard_tol = (

@@ -5,10 +5,11 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from torchdoa.estimates import Model
+from torchdoa.dictionaries import Samples
+from torchdoa.estimates import Estimate, Model
 from torchdoa.penalties import Parameter
 from torchdoa.solvers.ista import ISTA
-from torchdoa.unrolling import Lam, Layer, Learnable, Progress, bridge, soft_threshold
+from torchdoa.unrolling import Lam, Layer, Learnable, Progress, Request, bridge, soft_threshold
 
 
 class Momentum(NamedTuple):
@@ -83,6 +84,9 @@ class FISTA(ISTA, fused=True):
         step = layer.step / layer.lipschitz
         x = soft_threshold(layer.descend(state.z, step), *self.thresholding(layer, step))
         return accelerate(state, x, layer.momentum, restart=self.tol > 0)
+
+    def short_cut(self, samples: Samples, request: Request, shape: torch.Size) -> Estimate | None:
+        return None if self.newton else super().short_cut(samples, request, shape)
 
     def run_kernel(self, x: Tensor, layers: Layer) -> tuple[Tensor, Progress]:
         return super().run_kernel(bridge.newton_start(layers) if self.newton else x, layers)

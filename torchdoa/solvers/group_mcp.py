@@ -9,6 +9,7 @@ from torchdoa import penalties
 from torchdoa.checks import MAX_ITERATIONS, integer, number
 from torchdoa.dictionaries import root
 from torchdoa.estimates import Model
+from torchdoa.modules import is_known_false
 from torchdoa.penalties import Parameter
 from torchdoa.solvers._reweighted import Outer, Weighted
 from torchdoa.unrolling import (
@@ -70,7 +71,7 @@ class GroupMCP(Solver, fused=True):
         self.inner_iterations = integer(inner_iterations, "inner_iterations", most=MAX_ITERATIONS)
 
     def start(self, x: Tensor, layer: Layer) -> Outer:
-        return Outer(x, x.new_zeros(len(x), dtype=torch.bool))
+        return Outer(x, x.new_zeros(x.shape[0], dtype=torch.bool))
 
     def update(self, state: Outer, layer: Layer) -> Outer:
         gamma = self.gamma / layer.concavity
@@ -82,7 +83,7 @@ class GroupMCP(Solver, fused=True):
         )
         x = solved.fista.x
         at_rest = inner.converged & barely_moved(state.x, x, self.tol)
-        if not self.tol or not at_rest.any():
+        if not self.tol or is_known_false(at_rest):
             return Outer(x, at_rest)
         x, escaped = _escape(x, at_rest, layer, gamma)
         return Outer(x, at_rest & ~escaped)

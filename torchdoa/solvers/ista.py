@@ -2,13 +2,23 @@
 
 from typing import Any, ClassVar
 
+import torch
 from torch import Tensor
 
 from torchdoa.checks import number
-from torchdoa.dictionaries import Problem
-from torchdoa.estimates import Model
+from torchdoa.dictionaries import Problem, Samples
+from torchdoa.estimates import Estimate, Model
 from torchdoa.penalties import Shrinkage
-from torchdoa.unrolling import ForwardBackward, Lam, Layer, Learnable, row_norms, soft_threshold
+from torchdoa.solvers._single_call import solve_one
+from torchdoa.unrolling import (
+    ForwardBackward,
+    Lam,
+    Layer,
+    Learnable,
+    Request,
+    row_norms,
+    soft_threshold,
+)
 
 
 class ISTA(ForwardBackward, fused=True):
@@ -64,6 +74,13 @@ class ISTA(ForwardBackward, fused=True):
 
     def thresholding(self, layer: Layer, step: Tensor) -> Shrinkage:
         return Shrinkage(step * layer.threshold * layer.lam, layer.slope)
+
+    def short_cut(self, samples: Samples, request: Request, shape: torch.Size) -> Estimate | None:
+        # A subclass from elsewhere may have changed any hook.
+        plain = type(self).__module__.startswith("torchdoa.") and not (self.refine or self.min_peak)
+        if not plain or len(samples) != 1 or request.start is not None:
+            return None
+        return solve_one(self, self.lam_ratio, samples, request, shape)
 
     def default_lam(self, problem: Problem) -> Tensor:
         if self.lam_ratio is None:

@@ -9,6 +9,7 @@ from torchdoa import penalties
 from torchdoa.checks import number
 from torchdoa.dictionaries import Atoms, Problem, Samples
 from torchdoa.estimates import Model
+from torchdoa.modules import is_known_false
 from torchdoa.unrolling import (
     Lam,
     Layer,
@@ -57,6 +58,7 @@ class JLZA(Solver, fused=True):
     default_iterations = 2000
     default_tol = _FINAL_WIDTH
     rematch = True
+    exports = False
     schedules = ("step", "threshold", "width")
 
     def __init__(
@@ -104,10 +106,10 @@ class JLZA(Solver, fused=True):
         def objective(x: Tensor) -> Tensor:
             return layer.misfit(x) / 2 - (lam * (-_exponents(x, width)).expm1()).sum(1)
 
-        current, share = objective(x), x.new_ones(len(x))
+        current, share = objective(x), x.new_ones(x.shape[0])
         for _ in range(_BACKTRACKS):
             rises = objective(x + share[:, None, None] * move) > current
-            if not rises.any():
+            if is_known_false(rises):
                 break
             share = torch.where(rises, share * self.gamma, share)
         return share * ~rises
@@ -162,5 +164,5 @@ def _weighted_solution(atoms: Atoms, freedom: Tensor, y: Tensor) -> Tensor:
     operator = atoms.operator
     system = (operator.T * freedom.repeat(1, atoms.parts)[:, None]) @ operator
     system = system + torch.eye(system.shape[1], dtype=system.dtype, device=system.device)
-    dual = torch.cholesky_solve(y.mT, torch.linalg.cholesky(system)).mT
+    dual = torch.cholesky_solve(y.mT, torch.linalg.cholesky_ex(system).L).mT
     return freedom[:, None] * atoms.correlate(dual)

@@ -1,5 +1,7 @@
 """Forward-backward splitting on any penalty."""
 
+import math
+from collections.abc import Iterator
 from typing import Any
 
 import torch
@@ -7,7 +9,7 @@ from torch import Tensor, nn
 
 from torchdoa.dictionaries import Problem
 from torchdoa.estimates import Model
-from torchdoa.penalties import Penalty
+from torchdoa.penalties import Penalty, Thresholded
 from torchdoa.solvers.fista import Momentum, accelerate
 from torchdoa.unrolling import Layer, Learnable, Request, Solver
 
@@ -19,7 +21,7 @@ class ProximalGradient(Solver):
 
     The penalty sees X for unit-norm columns and the data as given. More snapshots than sensors are
     first rotated into M columns, which keeps every row's norm. A ``lam`` given to the call
-    multiplies the penalty, and its prox then gets one step for each sample, ``(B, 1)``, or
+    multiplies the penalty. With one for each sample, the prox gets a step ``(B, 1)``, or
     with a ``correction`` for each row, ``(B, N)``. Layers learn ``step``, ``threshold`` (a factor
     on the penalty) and, with it on, ``momentum``.
 
@@ -58,7 +60,7 @@ class ProximalGradient(Solver):
                 "penalty must be an instance of a torchdoa.penalties.Penalty subclass, such as "
                 f"L1(0.5), not {penalty!r}"
             )
-        self.schedules = ("step", "threshold", "momentum")[: 3 if momentum else 2]
+        self.schedules = ("step", "threshold", "momentum") if momentum else ("step", "threshold")
         super().__init__(
             model,
             iterations=iterations,
@@ -71,20 +73,19 @@ class ProximalGradient(Solver):
         )
         self.penalty = penalty
         if not momentum:
+            # Otherwise this name holds the schedule.
             self.momentum = False
-        if not isinstance(penalty, nn.Module):
-            held = {
-                n: v for n, v in vars(penalty).items() if isinstance(v, nn.Parameter | nn.Module)
-            }
-            for name, value in held.items():
-                setattr(self, f"penalty_{name}_", value)
+        # What a plain penalty holds must be registered here, to train and to follow ``to``.
+        for name, value in _held_by(penalty, "penalty"):
+            setattr(self, f"{name}_", value)
 
     def start(self, x: Tensor, layer: Layer) -> Momentum:
         return Momentum.at_rest(x)
 
     def update(self, state: Momentum, layer: Layer) -> Momentum:
         step, scale = layer.step / layer.lipschitz, layer.scale.to(state.x.dtype)[:, None, None]
-        weight = step * layer.threshold * (layer.lam if layer.lam_given or self.correction else 1)
+        lam = layer.lam if self.correction else layer.factors.get("weight", layer.lam)
+        weight = step * layer.threshold * lam
         x = layer.prox(self.penalty, scale * layer.descend(state.z, step), weight) / scale
         if "momentum" not in self.schedules:
             return state._replace(x=x, z=x)
@@ -102,8 +103,31 @@ class ProximalGradient(Solver):
     def default_lam(self, problem: Problem) -> Tensor:
         return torch.ones_like(problem.y[:, 0, 0])
 
-    def is_as_given(self, request: Request) -> bool:
-        return True
+    def all_layers(self, problem: Problem, request: Request, **constants: Any) -> Layer:
+        """Add ``weight``: lam, as one number wherever it is the same for all rows and samples."""
+        lam = request.lam
+        if lam is None or (len(lam) and (len(lam) == 1 or not lam.stride(0))):
+            constants["weight"] = 1.0 if lam is None else lam[0].to(problem.y.dtype)
+        return super().all_layers(problem, request, **constants)
 
     def settings(self, kind: type | None = None) -> dict[str, Any]:
         return super().settings(kind) | {"momentum": "momentum" in self.schedules}
+
+
+def _held_by(value: Any, name: str) -> Iterator[tuple[str, nn.Parameter | nn.Module]]:
+    """Yield the parameters and modules within plain penalties and containers, at any depth."""
+    parts: Any = ()
+    if isinstance(value, nn.Parameter | nn.Module):
+        if name != "penalty":
+            yield name, value
+    elif isinstance(value, Penalty):
+        parts = vars(value).items()
+    elif isinstance(value, dict | list | tuple):
+        parts = enumerate(value.values() if isinstance(value, dict) else value)
+    for key, part in parts:
+        if isinstance(value, Thresholded) and math.prod(getattr(part, "shape", ())[:-1]) > 1:
+            raise ValueError(
+                f"the penalty's {key} has shape {tuple(part.shape)}, but a penalty serves all "
+                "samples: give one value for each as solver(data, lam=...)"
+            )
+        yield from _held_by(part, f"{name}_{key}")

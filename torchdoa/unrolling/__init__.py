@@ -5,7 +5,7 @@ from torchdoa.unrolling import bridge
 from torchdoa.unrolling._azimuth import AzimuthSolver
 from torchdoa.unrolling._forward_backward import ForwardBackward
 from torchdoa.unrolling._layer import Inputs, Layer, barely_moved
-from torchdoa.unrolling._levels import detection_level, scaled_lam
+from torchdoa.unrolling._levels import detection_level, level_between, scaled_lam
 from torchdoa.unrolling._loop import Progress, iterate, select, stack_trace
 from torchdoa.unrolling._request import Request
 from torchdoa.unrolling._schedule import Learnable, Schedule, at

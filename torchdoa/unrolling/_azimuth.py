@@ -10,6 +10,7 @@ class AzimuthSolver(Solver):
     """A solver that works on the array's response itself, along the azimuth alone."""
 
     dictionary: SpatialDictionary
+    exports = False
 
     def __init__(
         self,

@@ -26,7 +26,7 @@ class ForwardBackward(Solver):
         raise NotImplementedError
 
     def run_kernel(self, x: Tensor, layers: Layer) -> tuple[Tensor, Progress]:
-        return bridge.forward_backward(x, layers, self._tables(x, layers))
+        return bridge.forward_backward(x, layers, self.tables(x, layers))
 
     def run_layers(
         self, x: Tensor, layers: Layer, observe: Callable[[Tensor], None] | None
@@ -35,7 +35,7 @@ class ForwardBackward(Solver):
         if observe is not None or not self._only_schedules_learn(x, layers):
             return plain(x, layers, observe)
         return bridge.trainable_layers(
-            x, layers, self._tables(x, layers), lambda: plain(x, layers, None)[0]
+            x, layers, self.tables(x, layers), lambda: plain(x, layers, None)[0]
         )
 
     def _only_schedules_learn(self, x: Tensor, layers: Layer) -> bool:
@@ -48,7 +48,7 @@ class ForwardBackward(Solver):
         others = layers.y, layers.matrix, layers.lam, x
         return not forward_mode and not any(map(carries_derivative, others))
 
-    def _tables(self, x: Tensor, layers: Layer) -> bridge.Tables:
+    def tables(self, x: Tensor, layers: Layer) -> bridge.Tables:
         """Evaluate ``thresholding`` for all layers at once, at the lambda whose level is 1."""
         factors = {n: f[:, None] if isinstance(f, Tensor) else f for n, f in layers.factors.items()}
         inputs = layers.inputs._replace(lam=x.new_full((1, 1), 1 / self.lam_degree))

@@ -1,6 +1,6 @@
 """What one iteration sees."""
 
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Mapping, Sequence
 from typing import Any, NamedTuple
 
 import torch
@@ -8,7 +8,7 @@ from torch import Tensor
 
 from torchdoa.dictionaries import Atoms, Problem
 from torchdoa.penalties import Parameter, Penalty
-from torchdoa.unrolling._loop import Progress, State, iterate, patience
+from torchdoa.unrolling._loop import Progress, State, check_state, iterate, patience
 from torchdoa.unrolling._schedule import at
 
 
@@ -39,6 +39,7 @@ class Layer:
 
     Attributes:
         lam: ``(B, 1)``, the lambda for the scaled Y. A ``correction`` makes it ``(B, N)``.
+        scale: ``(B,)``, what each Y was divided by. X times this is in the data's scale.
         index: the number of this iteration, from 0.
 
     Each name in the solver's ``schedules`` is an attribute too: this layer's factor, which is 1
@@ -74,7 +75,9 @@ class Layer:
         return self.atoms.lipschitz
 
     def descend(self, x: Tensor, step: Parameter) -> Tensor:
-        """Return X + step A^H (Y - A X), for a step that is a number or ``(B, 1, 1)``."""
+        """Return X + step A^H (Y - A X), for a step that is a number or ``(B, 1)``."""
+        if isinstance(step, Tensor) and step.ndim == 2:
+            step = step[..., None]
         return self.atoms.descend(x, self.atoms.residual(x, self.y), step)
 
     def gradient(self, x: Tensor) -> Tensor:
@@ -88,7 +91,14 @@ class Layer:
     def prox(self, penalty: Penalty, x: Tensor, step: Parameter) -> Tensor:
         """Return ``penalty.prox(X, step)``, packed."""
         rows = self.unpack(x)
-        result = penalty.prox(rows, step)
+        try:
+            result = penalty.prox(rows, step)
+        except RuntimeError as error:
+            error.add_note(
+                f"prox got rows {tuple(rows.shape)}, and a step that broadcasts against their "
+                f"norms, without the last axis: {tuple(getattr(step, 'shape', ()))}"
+            )
+            raise
         if not isinstance(result, Tensor) or result.shape != rows.shape:
             raise ValueError(
                 f"{type(penalty).__name__}.prox must return rows of the shape that it was given, "
@@ -130,6 +140,8 @@ class Layer:
             before, inputs = pair
             layer = Layer(self.atoms, inputs, factors(k) if factors else self.factors, k)
             after = update(before, layer)
+            if settled and not k:
+                check_state(after, inputs.y.shape[0])
             return (after, inputs), settled(before, after, layer) if settled else None
 
         watch = None if observe is None else lambda pair: observe(pair[0])
@@ -137,6 +149,16 @@ class Layer:
             step, (state, self.inputs), limit, watch, patience(self.y, limit)
         )
         return state, progress
+
+
+def check_schedules(names: Sequence[str], solver: object) -> None:
+    """Refuse names under which a layer would give something other than the factor."""
+    if isinstance(names, str):
+        raise ValueError(f"schedules must be a tuple of names: write ({names!r},)")
+    own = "atoms", "inputs", "factors", "index", "lam_given", *Inputs._fields
+    for name in names:
+        if name in own or hasattr(Layer, name) or hasattr(solver, name):
+            raise ValueError(f"a layer or a solver already has a {name!r}: rename that schedule")
 
 
 def barely_moved(before: Tensor, after: Tensor, tol: float) -> Tensor:

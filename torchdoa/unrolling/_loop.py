@@ -69,6 +69,20 @@ def iterate(
     return _reunite([*retired, (running, state)]), Progress(iterations, converged)
 
 
+def check_state(state: Any, batch: int) -> None:
+    """Refuse a state from which samples could not leave."""
+
+    def check(tensor: Tensor) -> Tensor:
+        if not tensor.ndim or tensor.shape[0] != batch:
+            raise ValueError(
+                f"each tensor of a solver's state must have the batch of {batch} as its first "
+                f"axis, but one has shape {tuple(tensor.shape)}: expand it"
+            )
+        return tensor
+
+    _mapped(check, state)
+
+
 def patience(values: Tensor, limit: int) -> int:
     """Return after how many iterations of a cheap loop to look at who has settled."""
     if is_readable(values):

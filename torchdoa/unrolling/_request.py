@@ -54,6 +54,15 @@ def check_lam(lam: Values, samples: Samples, shape: torch.Size) -> Tensor:
         ) from None
 
 
+def check_packed(result: Tensor, x: Tensor) -> None:
+    """Refuse an update whose X is not of the form that it was given."""
+    if result.shape != x.shape or result.is_complex():
+        raise ValueError(
+            f"update must return X packed as real numbers {tuple(x.shape)}, not {result.dtype} "
+            f"{tuple(result.shape)}: pass a matrix through layer.pack"
+        )
+
+
 def on_live_sensors(
     dictionary: Dictionary, samples: Samples
 ) -> Iterator[tuple[Dictionary, Samples]]:

@@ -9,7 +9,7 @@ import torch
 from torch import Tensor, nn
 
 from torchdoa.checks import MAX_ITERATIONS, MAX_LAYERS, Values, integer, number, one_of
-from torchdoa.dictionaries import Data, Problem, Samples, row_norms, with_module
+from torchdoa.dictionaries import Data, Problem, Samples, row_norms, state_of, with_module
 from torchdoa.estimates import (
     Estimate,
     Estimator,
@@ -19,20 +19,26 @@ from torchdoa.estimates import (
     full_precision,
     join,
 )
-from torchdoa.modules import carries_derivative, is_readable
+from torchdoa.modules import carries_derivative, is_readable, real_type
 from torchdoa.unrolling._backend import use_fused
 from torchdoa.unrolling._correction import Correction
-from torchdoa.unrolling._layer import Inputs, Layer, barely_moved
+from torchdoa.unrolling._layer import Inputs, Layer, barely_moved, check_schedules
 from torchdoa.unrolling._levels import detection_level, scaled_lam
 from torchdoa.unrolling._loop import Progress, stack_trace
 from torchdoa.unrolling._refinement import Refinement
-from torchdoa.unrolling._request import Request, check_lam, check_start, on_live_sensors
+from torchdoa.unrolling._request import (
+    Request,
+    check_lam,
+    check_packed,
+    check_start,
+    on_live_sensors,
+)
 from torchdoa.unrolling._schedule import Learnable, Schedule, check_learnable
 
 Lam = Tensor | float | None
 
 # A fused kernel repeats these, so it no longer serves a subclass that changes one.
-_ITERATION = ("start", "update", "settled", "solution", "thresholding")
+_ITERATION = ("schedules", "start", "update", "settled", "solution", "thresholding")
 
 
 class Solver(Estimator):
@@ -80,6 +86,8 @@ class Solver(Estimator):
     # The type to iterate in, if not that of the data.
     precision: ClassVar[torch.dtype | None] = None
     has_kernel = False
+    # Whether its layers are the same steps for any data, so that ``export`` can write them.
+    exports: ClassVar[bool] = True
     _fused_iteration: ClassVar[list[Any] | None] = None
 
     lam: Lam
@@ -109,6 +117,7 @@ class Solver(Estimator):
         self.correction = integer(correction, "correction", least=0, most=1024)
         self.refine = integer(refine, "refine", least=0, most=100)
         self.min_peak = number(min_peak, "min_peak", zero=True, most=1)
+        check_schedules(self.schedules, self)
         names = *self.schedules, *self.other_learnables, *["spread"] * bool(refine)
         self.learnable = check_learnable(learnable, names)
         if iterations is None:
@@ -125,6 +134,8 @@ class Solver(Estimator):
         layers = self.iterations if self.learnable else None
         for name in self.schedules:
             self.add_module(name, Schedule(layers, learned=self.learns(name)))
+        if self.has_fixed_depth:
+            self.source_limit()  # It is kept, and a compiler could not count it.
         self.corrector: Correction | None = None
         self.refiner: Refinement | None = None
         if correction:
@@ -159,6 +170,8 @@ class Solver(Estimator):
         gradient = self.wants_gradient(samples.values, start, given)
         fused = self.use_fused(samples, gradient, trace)
         request = Request(num_sources, start, given, fused, trace)
+        if fused and (estimate := self.short_cut(samples, request, shape)) is not None:
+            return estimate
         recording = torch.is_grad_enabled() and not request.fused
         with full_precision(samples), torch.set_grad_enabled(recording):
             return join(list(self._solve_chunks(samples, request)), shape)
@@ -181,7 +194,7 @@ class Solver(Estimator):
 
     def solution(self, state: Any) -> Tensor:
         """Return the packed X of a state."""
-        return state if isinstance(state, Tensor) else state.x
+        return state if isinstance(state, Tensor) else getattr(state, "x", state[0])
 
     def penalty_value(self, norms: Tensor, layer: Layer) -> Tensor:
         """Return the objective's penalty ``(B,)`` for row norms ``(B, N)``: lam times their sum."""
@@ -194,7 +207,7 @@ class Solver(Estimator):
 
     def solve(self, samples: Samples, request: Request) -> Estimate:
         """Return the estimate of a flat batch, which may be empty."""
-        dictionary, real = self.dictionary, samples.dtype.to_real()
+        dictionary, real = self.dictionary, real_type(samples.dtype)
         problem = dictionary.problem(samples, self.precision)
         layers = self.all_layers(problem, request)
         x = problem.zeros() if request.start is None else dictionary.pack(problem, request.start)
@@ -239,11 +252,9 @@ class Solver(Estimator):
 
     def corrected(self, state: Any, layer: Layer) -> Layer:
         """Return the layer as the learned correction changes it."""
-        return (
-            layer
-            if self.corrector is None
-            else self.corrector.reweighted(layer, self.solution(state))
-        )
+        if self.corrector is None:
+            return layer
+        return self.corrector.reweighted(layer, self.solution(state))
 
     def refined(self, samples: Samples, peaks: Peaks) -> Peaks:
         return peaks if self.refiner is None else self.refiner(self.dictionary, samples, peaks)
@@ -252,8 +263,15 @@ class Solver(Estimator):
         self, x: Any, layers: Layer, observe: Callable[[Any], None] | None
     ) -> tuple[Any, Progress]:
         """Return the last state. ``observe`` sees the solution after each iteration."""
+
+        def update(state: Any, layer: Layer) -> Any:
+            state = self.update(state, self.corrected(state, layer))
+            if not layer.index and isinstance(x, Tensor):
+                check_packed(self.solution(state), x)
+            return state
+
         return layers.repeat(
-            lambda state, layer: self.update(state, self.corrected(state, layer)),
+            update,
             self.start(x, layers.at(0)),
             self.iterations,
             self.settled if self.tol else None,
@@ -271,6 +289,10 @@ class Solver(Estimator):
     def run_kernel(self, x: Tensor, layers: Layer) -> tuple[Tensor, Progress]:
         """Return the solution from the fused kernel, which may overwrite ``x``."""
         raise NotImplementedError
+
+    def short_cut(self, samples: Samples, request: Request, shape: torch.Size) -> Estimate | None:
+        """Return the whole estimate, if the fused back end has a faster road to it."""
+        return None
 
     @property
     def has_fixed_depth(self) -> bool:
@@ -295,7 +317,7 @@ class Solver(Estimator):
         return scaled_lam(given, problem, self.lam_degree)
 
     def wants_gradient(self, *inputs: Tensor | None) -> bool:
-        return any(map(carries_derivative, [*inputs, *self.parameters(), *self.buffers()]))
+        return any(map(carries_derivative, [*inputs, *state_of(self)]))
 
     def use_fused(self, samples: Samples, gradient: bool, trace: bool) -> bool:
         lacking = None if self.has_kernel else type(self).__name__

@@ -9,6 +9,7 @@ from torch import Tensor
 
 from torchdoa.dictionaries import CovarianceDictionary, Grid, Samples
 from torchdoa.estimates import Estimate, Peaks, find_peaks, from_peaks, updated
+from torchdoa.modules import real_type
 from torchdoa.solvers.off_grid._taylor import TaylorModel, taylor_model
 from torchdoa.unrolling import AzimuthSolver, Layer, Progress, Request, row_norms, stack_trace
 
@@ -41,7 +42,7 @@ class OffGridSolver(AzimuthSolver):
         raise NotImplementedError
 
     def solve(self, samples: Samples, request: Request) -> Estimate:
-        dictionary, real, start = self.dictionary, samples.dtype.to_real(), request.start
+        dictionary, real, start = self.dictionary, real_type(samples.dtype), request.start
         model = taylor_model(dictionary)
         problem, unreachable = model.problem(dictionary.observed(samples), samples)
         layers = self.all_layers(problem, request, model=model)
@@ -62,7 +63,9 @@ class OffGridSolver(AzimuthSolver):
             x, support = self.solution(state), self.support(state, layers)
         objective, spectrum = describe(x)
         wanted = request.num_sources or dictionary.max_sources
-        peaks = _off_grid_peaks(x * support[:, None], model, dictionary.points, wanted)
+        # Uncounted, there are still no more peaks than the covariance has entries.
+        most = dictionary.sensors**2 if samples.unread else None
+        peaks = _off_grid_peaks(x * support[:, None], model, dictionary.points, wanted, most)
         return updated(
             from_peaks(dictionary, samples, peaks, request.num_sources, spectrum=spectrum),
             objective=objective,
@@ -85,10 +88,14 @@ def onto_balls(x: Tensor, radius: Tensor) -> Tensor:
     return x * torch.where(outside, radius / torch.where(outside, norms, 1), 1)[:, None]
 
 
-def _off_grid_peaks(x: Tensor, model: TaylorModel, grid: Grid, wanted: int) -> Peaks:
+def _off_grid_peaks(
+    x: Tensor, model: TaylorModel, grid: Grid, wanted: int, most: int | None
+) -> Peaks:
     """Find the peaks of the powers, and move each by the mean offset of its atoms."""
     powers, moments = (x / model.atoms.gains).unbind(1)
-    found, point, angles, _ = find_peaks(powers, grid, len(grid), sparse=True)
+    found, point, angles, _ = find_peaks(
+        powers, grid, most or len(grid), sparse=True, fill=bool(most)
+    )
     if found.shape[1]:
         distance = grid.difference(grid.angles[:, None], angles.detach()[:, None]).abs()
         owner = distance.masked_fill(~found[:, None], math.inf).argmin(2)

@@ -1,7 +1,6 @@
 """The covariance dictionary with its first-order terms in the angle."""
 
 from dataclasses import dataclass
-from functools import cached_property
 
 import numpy as np
 import torch
@@ -9,6 +8,7 @@ from torch import Tensor
 
 from torchdoa.arrays import Manifold
 from torchdoa.dictionaries import Atoms, CovarianceDictionary, Problem, Samples, root
+from torchdoa.modules import is_transformed, once
 
 
 @dataclass(frozen=True, eq=False)
@@ -26,7 +26,7 @@ class TaylorModel:
     groups: Tensor  # (M^2,), the row that each pair of sensors joins
     sizes: Tensor  # (D,), the number of pairs in each row
 
-    @cached_property
+    @once
     def lipschitz(self) -> Tensor:
         """|G|_2^2."""
         return Atoms(self.operator.T, self.atoms.gains).lipschitz
@@ -95,10 +95,10 @@ def _equal_lags(manifold: Manifold, sensors: int) -> tuple[Tensor, ...]:
     """Group the M^2 pairs: return the first of each group, each pair's group, and group sizes."""
     rates, mixing = manifold.rates, manifold.mixing
     # Moving one sensor would split its groups, so a gradient in the geometry needs every row.
-    if mixing is not None or rates.requires_grad or rates[:, 3].any():
-        keys = np.arange(sensors**2)
-    else:
-        places = rates[:, :2].cpu().numpy() @ [1, 1j]
-        keys = (places[:, None] - places).round(10).ravel()
+    if mixing is not None or rates.requires_grad or is_transformed() or rates[:, 3].any():
+        pairs = torch.arange(sensors**2, device=rates.device)
+        return pairs, pairs, torch.ones_like(pairs)
+    places = rates[:, :2].cpu().numpy() @ [1, 1j]
+    keys = (places[:, None] - places).round(10).ravel()
     _, *grouping = np.unique(keys, return_index=True, return_inverse=True, return_counts=True)
     return tuple(torch.from_numpy(part).to(rates.device) for part in grouping)

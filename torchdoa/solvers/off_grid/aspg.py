@@ -7,6 +7,7 @@ from torch import Tensor
 
 from torchdoa.checks import number, one_of
 from torchdoa.estimates import Model
+from torchdoa.modules import is_readable
 from torchdoa.solvers.off_grid import _fused
 from torchdoa.solvers.off_grid._solver import OffGridSolver, Solution, has_settled, onto_balls
 from torchdoa.solvers.off_grid._taylor import TaylorModel
@@ -14,6 +15,8 @@ from torchdoa.unrolling import Lam, Layer, Learnable, bridge, row_norms
 
 # In the order of the kernel's codes.
 _SMOOTHINGS = ("none", "l1", "l2")
+# This many reach the safe step of any mu down to 1e-9.
+_HALVINGS = 32
 
 
 class _State(NamedTuple):
@@ -22,6 +25,18 @@ class _State(NamedTuple):
     age: Tensor  # (B,), the k of the momentum
     alpha: Tensor  # (B,), the step that backtracking has reached
     curvature: Tensor  # (B, 1), lam^2 / mu
+
+
+class _Trial(NamedTuple):
+    """A step of length alpha from w, for backtracking to judge."""
+
+    w: Tensor  # (B, 2, N), like the two that follow
+    gradient: Tensor
+    pull: Tensor  # the penalty's part of the gradient
+    lam: Tensor  # (B, 1), like the curvature
+    curvature: Tensor
+    safe: Tensor  # (B,), like alpha
+    alpha: Tensor
 
 
 class ASPG(OffGridSolver, fused=True):
@@ -92,7 +107,7 @@ class ASPG(OffGridSolver, fused=True):
         return (lam.square() / self.mu).clamp(max=1e100)
 
     def start(self, x: Tensor, layer: Layer) -> _State:
-        ones = x.new_ones(len(x))
+        ones = x.new_ones(x.shape[0])
         return _State(x, x, ones, ones, self._curvature(layer.lam))
 
     def update(self, state: _State, layer: Layer) -> _State:
@@ -101,7 +116,8 @@ class ASPG(OffGridSolver, fused=True):
         pull = self._penalty_gradient(w, lam, state.curvature)
         gradient = layer.model.gradient(w, layer.y) + pull
         safe = 1 / (layer.model.lipschitz + state.curvature[:, 0])
-        alpha = self._backtrack(layer.model, w, gradient, pull, safe, lam, state)
+        trial = _Trial(w, gradient, pull, lam, state.curvature, safe, state.alpha)
+        alpha = self._backtrack(layer.model, trial)
         z = self._descend(layer.model, w, gradient, alpha.maximum(safe) * layer.step, lam)
         age = k + 1
         if self.tol > 0:
@@ -129,11 +145,11 @@ class ASPG(OffGridSolver, fused=True):
         """Return the coordinates that the smoothed penalty sees, with zeros for the rest."""
         return x if self.smoothing == "l2" else torch.stack([x[:, 0], 0 * x[:, 1]], dim=1)
 
-    def _huber(self, x: Tensor, lam: Tensor, state: _State) -> Tensor:
+    def _huber(self, x: Tensor, lam: Tensor, curvature: Tensor) -> Tensor:
         """Return the smoothed penalty ``(B,)``, a Huber function of each pair."""
         norms = row_norms(self._smoothed_part(x))
-        tip = torch.minimum(norms, lam / state.curvature.clamp(min=1e-300))
-        return (state.curvature * tip * (norms - tip / 2)).sum(1)
+        tip = torch.minimum(norms, lam / curvature.clamp(min=1e-300))
+        return (curvature * tip * (norms - tip / 2)).sum(1)
 
     def _penalty_gradient(self, x: Tensor, lam: Tensor, curvature: Tensor) -> Tensor:
         """Return lam u."""
@@ -148,31 +164,29 @@ class ASPG(OffGridSolver, fused=True):
         return z - onto_balls(z, alpha[:, None] * lam) if self.smoothing == "none" else z
 
     @torch.no_grad()
-    def _backtrack(
-        self,
-        model: TaylorModel,
-        w: Tensor,
-        gradient: Tensor,
-        pull: Tensor,
-        safe: Tensor,
-        lam: Tensor,
-        state: _State,
-    ) -> Tensor:
+    def _backtrack(self, model: TaylorModel, trial: _Trial) -> Tensor:
         """Halve alpha until H(z) <= H(w) + <gradient, z - w> + |z - w|^2 / (2 alpha).
 
         That always holds at ``safe``, 1 / (|G|^2 + lam^2 / mu). Halving ends there, so that
         rounding error in the test cannot drive the step to zero.
         """
-        alpha = state.alpha
-        while (unsafe := alpha > safe).any():
-            z = self._descend(model, w, gradient, alpha, lam)
-            move = (z - w).flatten(1)
-            excess = (move @ model.operator).square().sum(1) / 2
-            if self.smoothing != "none":
-                rise = self._huber(z, lam, state) - self._huber(w, lam, state)
-                excess += rise - (pull.flatten(1) * move).sum(1)
-            failed = unsafe & (2 * alpha * excess > move.square().sum(1))
-            if not failed.any():
-                break
-            alpha = torch.where(failed, alpha / 2, alpha)
-        return alpha
+        alpha = trial.alpha
+        if is_readable(alpha):
+            while (alpha > trial.safe).any() and (failed := self._fails(model, trial)).any():
+                trial = trial._replace(alpha=(alpha := torch.where(failed, alpha / 2, alpha)))
+            return alpha
+        # Without a look at the outcome, all the halvings are tried side by side.
+        ladder = alpha[:, None] * 0.5 ** torch.arange(_HALVINGS, device=alpha.device)
+        trials = _Trial(*(field.repeat_interleave(_HALVINGS, dim=0) for field in trial))
+        failed = self._fails(model, trials._replace(alpha=ladder.flatten())).view_as(ladder)
+        return alpha * 0.5 ** failed.cumprod(1).sum(1)
+
+    def _fails(self, model: TaylorModel, trial: _Trial) -> Tensor:
+        w, gradient, pull, lam, curvature, safe, alpha = trial
+        z = self._descend(model, w, gradient, alpha, lam)
+        move = (z - w).flatten(1)
+        excess = (move @ model.operator).square().sum(1) / 2
+        if self.smoothing != "none":
+            rise = self._huber(z, lam, curvature) - self._huber(w, lam, curvature)
+            excess += rise - (pull.flatten(1) * move).sum(1)
+        return (alpha > safe) & (2 * alpha * excess > move.square().sum(1))

@@ -4,6 +4,7 @@ from torchdoa.unrolling.bridge._batches import new_progress, run_batch, side_by_
 from torchdoa.unrolling.bridge._proximal import (
     Tables,
     forward_backward,
+    kernel_inputs,
     newton_start,
     two_level_loop,
 )
