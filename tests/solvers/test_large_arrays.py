@@ -35,7 +35,7 @@ def test_the_kernel_matches_a_dense_scan_in_torch(name):
     heights = None if elevations is None else [20, 55, 40]
     data = draw(array, [-50, 20, 33], elevations=heights, snapshots=2, snr_db=20, batch=2)
     fused, plain = (td.SlidingL0(model, backend=backend) for backend in ("fused", "torch"))
-    assert (len(fused._prepare_kernel()[1].beamformer.roots) > 0) == by_fft
+    assert (len(fused._prepare_kernel().beamformer.roots) > 0) == by_fft
     found, expected = fused(data), plain(data)
     assert found.count.tolist() == [3, 3]
     assert_same_angles(found, expected, 1e-4)

@@ -26,3 +26,8 @@ SPLIT = 0.1
 BETTER = 0.999
 # An atom is a peak of the residual if it takes this many times the share of an average direction.
 MIN_PEAK_TO_AVERAGE = 1.4
+
+# A source that was asked for may be no stronger than its noise. It keeps this share of its power.
+LEAST_POWER = 0.1
+# However many coordinates are fitted, the noise is taken to keep this share of its freedom.
+LEAST_UNSPENT = 0.01

@@ -42,17 +42,17 @@ class Rules(NamedTuple):
     least_significance: np.ndarray  # (K + 1,): 1, unless learned
     least_strength: np.ndarray  # (K + 1,): likewise
     sensors: int
+    snapshots: int  # a modest guess, where they are unknown
     floor: float  # the least power of a source, relative to the strongest
     rounding: float  # energies below this are rounding error
     wanted: int  # the number of sources, or 0 if unknown
 
 
 class Priors(NamedTuple):
-    """What is known of each sample before its search. All are ``(B,)``."""
+    """What is known of each sample before its search."""
 
-    lam: np.ndarray  # the price of a source for unit-norm data, or negative for none
-    rank: np.ndarray  # a lower bound on an unknown number of snapshots
-    least_depth: np.ndarray  # the path does not end sooner
+    lam: np.ndarray  # (B,): the price of a source for unit-norm data, or negative for none
+    eigenvalues: np.ndarray  # (B, C): those of Y Y^H, ascending, or none if they tell nothing
 
 
 @kernel
@@ -74,9 +74,11 @@ def decide(
     rules: Rules, stages: np.ndarray, depth: int, priors: Priors, sample: int
 ) -> tuple[int, bool]:
     """Return the largest number of atoms whose last passes its tests, and if the path ends here."""
-    count, lam = np.intp(0), priors.lam[sample]
+    count, lam, eigenvalues = np.intp(0), priors.lam[sample], priors.eigenvalues[sample]
+    knows_snapshots = rules.noise_excess.shape[2] == 1
+    rank = 1.0 if knows_snapshots else _rank(eigenvalues, rules.rounding)
     for k in range(1, depth + 1):
-        _test(rules, stages, k, count, lam, priors.rank[sample])
+        _test(rules, stages, k, count, lam, rank)
         significant = stages[k].significance > rules.least_significance[k]
         strong = stages[k].strength > rules.least_strength[k]
         # Of the atoms that were asked for, only those that fail both tests are left out.
@@ -88,9 +90,10 @@ def decide(
     if rules.wanted:
         # One atom too many, dropped again, can lead out of a local minimum.
         return count, depth > rules.wanted
-    if count == depth or depth < priors.least_depth[sample]:
+    if count == depth or _may_hide_sources(rules, stages, depth, count):
         return count, False
-    return count, not _may_hide_sources(rules, stages, depth, count)
+    # The first atoms of nearly M equal sources stand out from nothing, but MDL sees them all.
+    return count, not (knows_snapshots and depth < _mdl_count(eigenvalues, rules.snapshots))
 
 
 @routine
@@ -138,6 +141,30 @@ def _may_hide_sources(rules: Rules, stages: np.ndarray, depth: int, count: int) 
     peak = peak_to_average(before, stage.cost, rules.sensors - depth + 1)
     near = depth - count < LOOKAHEAD
     return peak >= MIN_PEAK_TO_AVERAGE and (near or peak >= math.log(rules.sensors))
+
+
+@routine
+def _rank(eigenvalues: np.ndarray, rounding: float) -> float:
+    energy, rank = 0.0, 0.0
+    for n in range(len(eigenvalues)):
+        energy += eigenvalues[n]
+    for n in range(len(eigenvalues)):
+        rank += eigenvalues[n] > rounding * energy
+    return max(rank, 1.0)
+
+
+@routine
+def _mdl_count(eigenvalues: np.ndarray, snapshots: int) -> int:
+    """Return the count of Wax and Kailath (1985). Eigenvalues 100 dB down count as equal."""
+    size, count, least, total, logs = len(eigenvalues), 0, math.inf, 0.0, 0.0
+    for rest in range(1, size + 1):
+        value = max(eigenvalues[rest - 1] / eigenvalues[size - 1], 1e-10)
+        total, logs = total + value, logs + math.log(value)
+        score = snapshots * (rest * math.log(total / rest) - logs)
+        score += math.log(snapshots) / 2 * (size**2 - rest**2)
+        if score <= least:
+            count, least = size - rest, score
+    return count
 
 
 @routine

@@ -239,6 +239,17 @@ def variances(g: Geometry, w: Work, size: int, cost: float, terms: int, out: np.
 
 
 @routine
+def sphericity(g: Geometry, w: Work, size: int, cost: float) -> float:
+    """Return (M - K) |R^H R|^2 / |R|^4 - 1 for the residual R (John 1971)."""
+    gram, projections, squares = w.gram, w.fit.projections, 0.0
+    for c in range(len(gram)):
+        for d in range(c + 1):
+            entry = gram[c, d] - inner(projections, c, projections, d, size)
+            squares += (entry.real**2 + entry.imag**2) * (1 if c == d else 2)
+    return (g.sensors - size) * squares / cost**2 - 1
+
+
+@routine
 def is_held(w: Work, p: int) -> bool:
     """Whether coordinate p is the parallax of an atom that must stay a plane wave."""
     return w.slopes.axis[p] == PARALLAX and w.fit.far[w.slopes.owner[p]]

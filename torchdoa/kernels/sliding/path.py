@@ -14,16 +14,18 @@ from torchdoa.kernels.sliding.constants import (
     BETTER,
     MIN_ORTHOGONAL_SHARE,
     MIN_PEAK_TO_AVERAGE,
+    PARALLAX,
     SPLIT,
     SWAPS,
 )
-from torchdoa.kernels.sliding.count import Priors, Rules, decide, peak_to_average
-from torchdoa.kernels.sliding.fit import evaluate, variances
+from torchdoa.kernels.sliding.count import Priors, decide, peak_to_average
+from torchdoa.kernels.sliding.describe import Diagnostics, Results, apparent_snapshots, describe
+from torchdoa.kernels.sliding.fit import evaluate, sphericity
 from torchdoa.kernels.sliding.reference import reference
 from torchdoa.kernels.sliding.rows import correlate, inner, put, squared_norm
 from torchdoa.kernels.sliding.scan import form_beams, least_useful, survey
 from torchdoa.kernels.sliding.slide import copy_points, largest, move, refine
-from torchdoa.kernels.sliding.state import Beamformer, Geometry, Work
+from torchdoa.kernels.sliding.state import Geometry, Problem, Work
 
 # What one atom leaves of an unresolved pair lies within this many radians of response of it.
 _PAIR_REACH = 5.0
@@ -34,74 +36,56 @@ _BASIN = 0.1
 
 
 class Batch(NamedTuple):
-    y: np.ndarray  # (B, M, C), with unit norm
+    y: np.ndarray  # (B, M, C)
+    priors: Priors
     seeds: np.ndarray  # (B, S, 3): points to add before any others, or NaN; S may be 0
-    # (B, K): which sources are plane waves. Given these, the fits below are only slid again.
+    # (B, K): which sources are plane waves. Given these, the results are only slid again.
     far: np.ndarray
-    count: np.ndarray  # (B,), a result like all that follow
-    points: np.ndarray  # (B, K, 3)
-    amplitudes: np.ndarray  # (B, K, C)
-    cost: np.ndarray  # (B,)
-    snapshots: np.ndarray  # (B,), as the residual suggests
-    variances: np.ndarray  # (B, K, 3)
-    noise_gains: np.ndarray  # (B, K)
-    iterations: np.ndarray  # (B,)
-    converged: np.ndarray  # (B,)
-
-
-class Problem(NamedTuple):
-    geometry: Geometry
-    beamformer: Beamformer
-    rules: Rules
-    snapshots: int
-    terms: int  # of the series in the variances
-    tol: float
+    results: Results
+    diagnostics: Diagnostics
 
 
 @kernel
-def sliding_l0(
-    start: int, stop: int, problem: Problem, work: Work, priors: Priors, batch: Batch
-) -> None:
-    s, w, known, given = reference(problem), reference(work), reference(priors), reference(batch)
+def sliding_l0(start: int, stop: int, problem: Problem, work: Work, batch: Batch) -> None:
+    s, w, given = reference(problem), reference(work), reference(batch)
     for sample in range(start, stop):
-        _solve(s, w, known, given, sample)
+        _solve(s, w, given, sample)
 
 
 @routine
-def _solve(s: Problem, w: Work, priors: Priors, batch: Batch, sample: int) -> None:
-    g, fit, y, packed = s.geometry, w.fit, batch.y, w.y
+def _solve(s: Problem, w: Work, batch: Batch, sample: int) -> None:
+    g, fit, y, packed, results = s.geometry, w.fit, batch.y[sample], w.y, batch.results
+    energy = 0.0
+    for m in range(g.sensors):
+        energy += inner(y, m, y, m, len(packed)).real
+    energy = energy if energy > 0 else 1.0
+    scale = 1 / math.sqrt(energy)
     for m in range(g.sensors):
         for c in range(len(packed)):
-            put(packed, c, m, y[sample, m, c])
+            put(packed, c, m, y[m, c] * scale)
     correlate(w.gram, packed, len(packed), packed, len(packed), np.bool_(True))
     for k in range(len(fit.far)):
         fit.far[k] = k < batch.far.shape[1] and batch.far[sample, k]
     if batch.far.shape[1]:
-        count = batch.count[sample]
-        copy_points(fit.points, batch.points[sample], count)
-        cost = refine(g, w, count, s.snapshots, s.tol, math.inf)
+        count = results.count[sample]
+        copy_points(fit.points, results.points[sample], count)
+        for k in range(count):
+            fit.points[k, PARALLAX] *= 0.0 if fit.far[k] else math.degrees(g.radius)
+        cost = refine(g, w, count, s.rules.snapshots, s.tol, math.inf)
     else:
-        count = _follow_path(s, w, priors, batch, sample)
+        count = _follow_path(s, w, batch, sample)
         copy_points(fit.points, w.points[count], count)
         cost = evaluate(g, w, count, 0.0)
-        batch.count[sample], batch.snapshots[sample] = count, w.stages[count].snapshots
-    batch.cost[sample] = cost
-    copy_points(batch.points[sample], fit.points, count)
-    variances(g, w, count, cost, s.terms, batch.variances[sample])
-    for k in range(count):
-        batch.noise_gains[sample, k] = fit.inverse[k, k].real
-        for c in range(len(packed)):
-            batch.amplitudes[sample, k, c] = fit.amplitudes[k, c]
+    describe(s, w, count, cost, energy, results, batch.diagnostics, sample)
 
 
 @routine
-def _follow_path(s: Problem, w: Work, priors: Priors, batch: Batch, sample: int) -> int:
+def _follow_path(s: Problem, w: Work, batch: Batch, sample: int) -> int:
     """Add atoms until the rules see no more to gain. Return how many are sources."""
     g, b, points, count = s.geometry, s.beamformer, w.fit.points, np.intp(0)
-    cost = squared_norm(w.y, len(w.y))
-    w.stages[0].cost, w.stages[0].strongest, w.stages[0].snapshots = cost, 0.0, 0.0
+    w.stages[0].cost = squared_norm(w.y, len(w.y))
     form_beams(b, w.scan, w.y, len(w.y), count)
-    survey(b, w, count, max(cost, 1.0))
+    survey(b, w, count, 1.0)
     for k in range(len(points)):
         copy_points(points, w.points[k], k)
         seeded = k < batch.seeds.shape[1]
@@ -112,10 +96,10 @@ def _follow_path(s: Problem, w: Work, priors: Priors, batch: Batch, sample: int)
             copy_points(points[k:], b.starts[w.scan.proposed[SWAPS] :], np.intp(1))
         _improve(s, w, k + 1)
         _revisit(s, w, k + 1)
-        count, ends = decide(s.rules, w.stages, k + 1, priors, sample)
-        batch.iterations[sample] = k + 1
+        count, ends = decide(s.rules, w.stages, k + 1, batch.priors, sample)
+        batch.results.iterations[sample] = k + 1
         if ends and s.tol > 0:
-            batch.converged[sample] = True
+            batch.results.converged[sample] = True
             break
     return count
 
@@ -124,7 +108,7 @@ def _follow_path(s: Problem, w: Work, priors: Priors, batch: Batch, sample: int)
 def _improve(s: Problem, w: Work, size: int) -> None:
     """Slide a fit that has just gained an atom, try a split and swaps, and record the best."""
     g, b, fit, scan = s.geometry, s.beamformer, w.fit, w.scan
-    cost = refine(g, w, size, s.snapshots, s.tol, math.inf)
+    cost = refine(g, w, size, s.rules.snapshots, s.tol, math.inf)
     # Two close sources in phase leave a residual that no single further atom resembles.
     peak = peak_to_average(w.stages[size - 1].cost, cost, g.sensors - size + 1)
     unexplained = size > 1 and cost > (1 - _RESEMBLES) * w.stages[size - 1].cost
@@ -141,7 +125,7 @@ def _improve(s: Problem, w: Work, size: int) -> None:
         if scan.costs[rank] < BETTER * cost:
             _drop(fit.points, size, scan.dropped[rank])
             copy_points(fit.points[size - 1 :], b.starts[scan.proposed[rank] :], np.intp(1))
-            cost = refine(g, w, size, s.snapshots, s.tol, math.inf)
+            cost = refine(g, w, size, s.rules.snapshots, s.tol, math.inf)
             survey(b, w, size, cost)
     _record(g, w, size, cost)
 
@@ -149,7 +133,7 @@ def _improve(s: Problem, w: Work, size: int) -> None:
 @routine
 def _keep_if_better(s: Problem, w: Work, size: int, cost: float) -> float:
     """Slide the fit. Go back to the path's points of this size unless it beats their ``cost``."""
-    reached = refine(s.geometry, w, size, s.snapshots, s.tol, BETTER * cost)
+    reached = refine(s.geometry, w, size, s.rules.snapshots, s.tol, BETTER * cost)
     if reached < BETTER * cost:
         return reached
     copy_points(w.fit.points, w.points[size], size)
@@ -168,7 +152,7 @@ def _revisit(s: Problem, w: Work, depth: int) -> None:
                 moved = max(moved, abs(points[k, axis] - w.points[size, k, axis]))
         if math.radians(moved) * math.sqrt(g.sharpness) < _BASIN:
             break
-        cost = refine(g, w, size, s.snapshots, s.tol, BETTER * w.stages[size].cost)
+        cost = refine(g, w, size, s.rules.snapshots, s.tol, BETTER * w.stages[size].cost)
         if not cost < BETTER * w.stages[size].cost:
             break
         _record(g, w, size, cost)
@@ -232,15 +216,9 @@ def _drop(points: np.ndarray, size: int, dropped: int) -> None:
 
 @routine
 def _record(g: Geometry, w: Work, size: int, cost: float) -> None:
-    stage, energies, projections, gram = w.stages[size], w.fit.energies, w.fit.projections, w.gram
+    stage, energies = w.stages[size], w.fit.energies
     copy_points(w.points[size], w.fit.points, size)
     stage.cost, stage.weakest, stage.strongest = cost, math.inf, largest(energies, size)
     for k in range(size):
         stage.weakest = min(stage.weakest, energies[k])
-    squares, left = 0.0, g.sensors - size
-    for c in range(len(gram)):
-        for d in range(c + 1):
-            entry = gram[c, d] - inner(projections, c, projections, d, size)
-            squares += (entry.real**2 + entry.imag**2) * (1 if c == d else 2)
-    unevenness = squares * left**2 / cost**2 - left
-    stage.snapshots = max((left**2 - 1) / (unevenness if unevenness > 1e-9 else 1e-9), 1.0)
+    stage.snapshots = apparent_snapshots(sphericity(g, w, size, cost), g.sensors - size)

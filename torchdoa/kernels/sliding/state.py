@@ -11,7 +11,7 @@ import numpy as np
 
 from torchdoa.kernels.linear.products import aligned_zeros
 from torchdoa.kernels.sliding.constants import SWAPS
-from torchdoa.kernels.sliding.count import STAGE
+from torchdoa.kernels.sliding.count import STAGE, Rules
 from torchdoa.kernels.sliding.rows import packed_zeros
 
 
@@ -48,6 +48,15 @@ class Beamformer(NamedTuple):
     matrix: np.ndarray  # [W, N / F]
     visible: np.ndarray  # (1, N): 1 for a beam in the region, else 0
     starts: np.ndarray  # (N, 3): the point of each beam
+
+
+class Problem(NamedTuple):
+    geometry: Geometry
+    beamformer: Beamformer
+    rules: Rules
+    snapshots: int  # or 0 if unknown
+    terms: int  # of the series in the variances
+    tol: float
 
 
 class Fit(NamedTuple):

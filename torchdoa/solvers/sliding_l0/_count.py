@@ -1,7 +1,6 @@
 """The thresholds of the count's tests. The tests themselves are in ``kernels.sliding.count``."""
 
 import math
-from collections.abc import Callable
 from functools import lru_cache
 from typing import TYPE_CHECKING, NamedTuple
 
@@ -9,10 +8,8 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torchdoa.dictionaries import eigenvalue_count
-
 if TYPE_CHECKING:
-    from torchdoa.kernels.sliding.count import Priors, Rules
+    from torchdoa.kernels.sliding.count import Rules
 
 # However weak, an atom is no model error if it removes a share of the part of the residual that is
 # not white. That share is what one snapshot of noise might give, held between these.
@@ -27,9 +24,16 @@ class Plan(NamedTuple):
     rules: "Rules"
     depth: int  # the most atoms
     snapshots: int | None
-    nominal_snapshots: int  # a modest guess, where they are unknown
     terms: int  # of the series in the variances
     tol: float
+    false_alarm: float
+
+    @property
+    def reads_eigenvalues(self) -> bool:
+        """Whether they tell anything: the least number of snapshots, or with many, the count."""
+        if self.snapshots is None:
+            return True
+        return not self.rules.wanted and 2 * self.snapshots >= 3 * self.rules.sensors
 
 
 @lru_cache(maxsize=256)
@@ -81,34 +85,19 @@ def make_plan(
         least_significance=np.ones(depth + 1),
         least_strength=np.ones(depth + 1),
         sensors=sensors,
+        snapshots=nominal,
         floor=10 ** (-dynamic_range_db / 10),
         rounding=rounding,
         wanted=wanted or 0,
     )
     terms = min(max(3, math.isqrt(nominal) // 2), 200)
-    return Plan(rules, depth, snapshots, nominal, terms, tol)
+    return Plan(rules, depth, snapshots, terms, tol, false_alarm)
 
 
-def rounding_error(precision: float, is_covariance: bool) -> float:
+def rounding_error(dtype: torch.dtype, is_covariance: bool) -> float:
     """Return the share of the data's energy below which a residual is rounding error."""
-    return max(1e-14, float(precision if is_covariance else 100 * precision**2))
-
-
-def make_priors(
-    plan: Plan, energy: np.ndarray, eigenvalues: Callable[[], np.ndarray], lam: np.ndarray | None
-) -> "Priors":
-    """Read what the descending ``eigenvalues()`` ``(B, C)`` of Y Y^H tell, where they do."""
-    from torchdoa.kernels.sliding.count import Priors
-
-    rules, ones = plan.rules, np.ones(len(energy))
-    rank = least_depth = ones
-    if plan.snapshots is None:
-        rank = np.maximum((eigenvalues() > rules.rounding * energy[:, None]).sum(1), ones)
-    elif not rules.wanted and 2 * plan.snapshots >= 3 * rules.sensors:
-        # The first atoms of nearly M equal sources stand out from nothing, but MDL sees them all.
-        values = torch.from_numpy(np.array(eigenvalues()))
-        least_depth = eigenvalue_count(values, plan.snapshots).numpy() * ones
-    return Priors(-ones if lam is None else lam / energy, rank, least_depth)
+    precision = torch.finfo(dtype).eps
+    return max(1e-14, precision if is_covariance else 100 * precision**2)
 
 
 def chances(stages: np.ndarray, least: Tensor, wanted: bool) -> Tensor:

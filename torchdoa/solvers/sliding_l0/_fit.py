@@ -20,8 +20,7 @@ from torchdoa.kernels.sliding.constants import (
     NEWTON_STEPS,
     PARALLAX,
 )
-from torchdoa.solvers.sliding_l0._region import Region, offsets, tangents
-from torchdoa.solvers.sliding_l0._sources import arc_per_degree
+from torchdoa.solvers.sliding_l0._region import Region, arc_per_degree, offsets, tangents
 from torchdoa.unrolling import iterate
 
 

@@ -9,59 +9,73 @@ from torchdoa.arrays import Manifold
 from torchdoa.kernels.linear.products import padded
 from torchdoa.kernels.runtime import run_batch
 from torchdoa.kernels.sliding.count import Priors
-from torchdoa.kernels.sliding.path import Batch, Problem, sliding_l0
+from torchdoa.kernels.sliding.describe import Diagnostics, Results
+from torchdoa.kernels.sliding.path import Batch, sliding_l0
 from torchdoa.kernels.sliding.rows import pack
-from torchdoa.kernels.sliding.state import Geometry, Work, workspace
+from torchdoa.kernels.sliding.state import Geometry, Problem, Work, workspace
 from torchdoa.solvers.sliding_l0._beamformer import beamformer
 from torchdoa.solvers.sliding_l0._count import Plan
 from torchdoa.solvers.sliding_l0._region import Region, offsets, rate_covariance, uncoupled
-from torchdoa.solvers.sliding_l0._sources import Fits
+from torchdoa.solvers.sliding_l0._sources import Sources, with_far_sources
 
 
 class FusedSearch:
     """The kernel's tables for one array and grid, and the workspaces of its last call."""
 
     def __init__(self, manifold: Manifold, region: Region, ends_meet: bool) -> None:
-        self.beamformer = beamformer(manifold, region)
+        self.region, self.beamformer = region, beamformer(manifold, region)
         is_coarse = len(self.beamformer.roots) > 0
         self.geometry = _geometry(manifold, region, ends_meet and is_coarse)
         self._idle: dict[tuple[int, int], list[Work]] = {}
 
     def run(
-        self, plan: Plan, y: np.ndarray, priors: Priors, seeds: np.ndarray
-    ) -> tuple[Fits, np.ndarray, np.ndarray]:
-        """Return the chosen fits of ``y`` ``(B, M, C)``, the iterations, and who converged."""
-        size, depth = len(y), plan.depth
-        fits = Fits(
-            count=np.zeros(size, np.int64),
-            points=np.zeros((size, depth, 3)),
-            amplitudes=np.zeros((size, depth, y.shape[2]), complex),
-            cost=np.zeros(size),
-            snapshots=np.zeros(size),
-            variances=np.zeros((size, depth, 3)),
-            noise_gains=np.zeros((size, depth)),
+        self,
+        plan: Plan,
+        y: np.ndarray,
+        lam: np.ndarray,
+        eigenvalues: np.ndarray,
+        seeds: np.ndarray,
+    ) -> tuple[Sources, Diagnostics]:
+        """Search ``y`` ``(B, M, C)``. The other arguments are those of ``Batch`` and ``Priors``."""
+        (size, sensors, columns), zeros = y.shape, np.zeros
+        each = size, plan.depth
+        results = Results(
+            count=zeros(size, np.int64),
+            points=zeros((*each, 3)),
+            errors=zeros((*each, 3)),
+            powers=zeros(each),
+            noise_power=zeros(size),
+            amplitudes=zeros((*each, columns), complex),
+            residual=zeros(size),
+            iterations=zeros(size, np.int64),
+            converged=zeros(size, bool),
         )
-        progress = np.zeros(size, np.int64), np.zeros(size, bool)
-        self._call(plan, priors, Batch(y, seeds, np.zeros((size, 0), bool), *fits, *progress))
-        width = fits.count.max(initial=0)
-        return Fits(*(field if field.ndim == 1 else field[:, :width] for field in fits)), *progress
+        checks = Diagnostics(
+            sensor_residuals=zeros((size, sensors)),
+            sphericity=zeros(size),
+            shared=zeros(size),
+            energies=zeros(each),
+            inflation=zeros(each),
+            independent=zeros(each),
+        )
+        priors = Priors(lam, eigenvalues)
+        self._call(plan, Batch(y, priors, seeds, zeros((size, 0), bool), results, checks))
+        width = max(results.count.tolist(), default=0)
+        sources = Sources(*[field if field.ndim == 1 else field[:, :width] for field in results])
 
-    def refit(
-        self, plan: Plan, y: np.ndarray, fits: Fits, rows: np.ndarray, far: np.ndarray
-    ) -> Fits:
-        """Slide the fits of the samples ``rows`` again, with their ``far`` sources held there."""
-        part, unused = Fits(*(field[rows] for field in fits)), np.zeros(0)
-        part.points[far[rows], -1] = 0
-        progress = np.zeros(0, np.int64), np.zeros(0, bool)
-        batch = Batch(y[rows], np.zeros((len(rows), 0, 3)), far[rows], *part, *progress)
-        self._call(plan, Priors(unused, unused, unused), batch)
-        for field, values in zip(fits, part, strict=True):
-            field[rows] = values
-        return fits
+        def refit(rows: np.ndarray, far: np.ndarray) -> Sources:
+            part = Results._make(field[rows] for field in results)
+            tested = Diagnostics._make(field[rows] for field in checks)
+            self._call(plan, Batch(y[rows], priors, seeds, far[rows], part, tested))
+            for field, values in zip((*results, *checks), (*part, *tested), strict=True):
+                field[rows] = values
+            return sources
 
-    def _call(self, plan: Plan, priors: Priors, batch: Batch) -> None:
+        return with_far_sources(sources, plan, self.region, refit), checks
+
+    def _call(self, plan: Plan, batch: Batch) -> None:
         tables, sizes = (self.geometry, self.beamformer), (batch.y.shape[2], plan.depth)
-        problem = Problem(*tables, plan.rules, plan.nominal_snapshots, plan.terms, plan.tol)
+        problem = Problem(*tables, plan.rules, plan.snapshots or 0, plan.terms, plan.tol)
         idle = self._idle.get(sizes, [])
         self._idle = {sizes: idle}
 
@@ -71,7 +85,7 @@ class FusedSearch:
                 work = idle.pop()
             except IndexError:
                 work = workspace(*tables, *sizes)
-            sliding_l0(start, stop, problem, work, priors, batch)
+            sliding_l0(start, stop, problem, work, batch)
             idle.append(work)
 
         run_batch(solve, len(batch.y), torch.get_num_threads())

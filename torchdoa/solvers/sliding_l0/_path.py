@@ -12,6 +12,8 @@ from torch import Tensor
 from torchdoa.dictionaries import squared_magnitude
 from torchdoa.kernels.sliding.constants import (
     BETTER,
+    LEAST_POWER,
+    LEAST_UNSPENT,
     MIN_ORTHOGONAL_SHARE,
     MIN_PEAK_TO_AVERAGE,
     PARALLAX,
@@ -22,7 +24,8 @@ from torchdoa.kernels.sliding.count import STAGE, Priors, count_sources, peak_to
 from torchdoa.modules import carries_derivative
 from torchdoa.solvers.sliding_l0._count import Plan
 from torchdoa.solvers.sliding_l0._fit import Fit, Fitter
-from torchdoa.solvers.sliding_l0._sources import Fits, on_host, with_far_sources
+from torchdoa.solvers.sliding_l0._region import arc_per_degree
+from torchdoa.solvers.sliding_l0._sources import Sources, on_host, with_far_sources
 from torchdoa.unrolling import Progress, iterate
 
 
@@ -44,7 +47,6 @@ class Search:
     atoms: Tensor  # (M, N), unit norm
     plan: Plan
     priors: Priors
-    false_alarm: float
 
     @torch.no_grad()
     def run(
@@ -69,35 +71,51 @@ class Search:
         device = path.y.device
         return stages, torch.from_numpy(counts).to(device), torch.from_numpy(ends).to(device)
 
-    def fits(self, y: Tensor, path: Path, sizes: Tensor) -> Fits:
-        """Return the fits with ``sizes`` ``(B,)`` atoms, differentiable in ``y`` and the array."""
-        fitter, width = self.fitter, int(sizes.max()) if len(y) else 0
-        points = path.points[path.sample, sizes, :width]
+    def sources(self, y: Tensor, energy: Tensor, path: Path, sizes: Tensor) -> Sources:
+        """Return the fits with ``sizes`` ``(B,)`` atoms, for data ``y`` times root ``energy``.
+
+        They are differentiable in the data and the array.
+        """
+        width = int(sizes.max()) if len(y) else 0
+        points = path.points[path.sample, sizes, :width].clone()
         used = torch.arange(width, device=y.device) < sizes[:, None]
-        far, follows = torch.zeros_like(used), any(map(carries_derivative, (y, *fitter.manifold)))
 
-        def describe() -> Fits:
-            slid = fitter.differentiable(y, points, used, far) if follows else points
-            model = fitter.fit(y, slid, used)
-            with torch.no_grad():
-                variances = fitter.variances(slid, used, far, model, self.plan.terms)
-            snapshots, gains = path.snapshots[path.sample, sizes], model.inverse.diagonal(0, 1, 2)
-            return Fits(sizes, slid, model.amplitudes, model.cost, snapshots, variances, gains.real)
-
-        def refit(_: Fits, rows: np.ndarray, held: np.ndarray) -> Fits:
-            nonlocal far, points
+        def refit(rows: np.ndarray, held: np.ndarray) -> Sources:
             far, index = torch.from_numpy(held.copy()).to(y.device), sizes.new_tensor(rows)
             with torch.no_grad():
-                points = points.clone()
                 points[..., PARALLAX] *= ~far
                 for size in sizes[index].unique().tolist():
                     some = index[sizes[index] == size]
-                    points[some, :size] = self._refine(
-                        y[some].detach(), points[some, :size], far[some, :size]
-                    )
-            return describe()
+                    start, flat = points[some, :size], far[some, :size]
+                    points[some, :size] = self._refine(y[some].detach(), start, flat)
+            return self._describe(y, energy, points.clone(), used, far)
 
-        return with_far_sources(describe(), self.plan, fitter.region, self.false_alarm, refit)
+        first = self._describe(y, energy, points.clone(), used, torch.zeros_like(used))
+        return with_far_sources(first, self.plan, self.fitter.region, refit)
+
+    def _describe(
+        self, y: Tensor, energy: Tensor, points: Tensor, used: Tensor, far: Tensor
+    ) -> Sources:
+        fitter, plan, region = self.fitter, self.plan, self.fitter.region
+        if any(map(carries_derivative, (y, *fitter.manifold))):
+            points = fitter.differentiable(y, points, used, far)
+        model, count = fitter.fit(y, points, used), used.sum(1)
+        left, weight = (y.shape[1] - count).double(), plan.snapshots or 1
+        with torch.no_grad():
+            snapshots = plan.snapshots or _apparent_snapshots(model, left)
+            # The share of the residual's freedom that fitting the points has not used up.
+            unspent = (1 - count / left * len(region.axes) / 2 / snapshots).clamp(min=LEAST_UNSPENT)
+            variances = fitter.variances(points, used, far, model, plan.terms)
+            errors = (variances / (snapshots * unspent)[:, None, None]).sqrt().rad2deg()
+            errors = (errors / arc_per_degree(points)).nan_to_num(180.0).clamp(max=180)
+        residual = model.cost * energy
+        noise = residual / (weight * left * unspent)
+        amplitudes = model.amplitudes * energy.sqrt()[:, None, None]
+        fitted = squared_magnitude(amplitudes).sum(2) / weight
+        powers = fitted - noise[:, None] * model.inverse.diagonal(0, 1, 2).real
+        powers = powers.maximum(LEAST_POWER * fitted)
+        units = points.new_tensor([1, 1, math.radians(1) / region.radius])
+        return Sources(count, points * units, errors * units, powers, noise, amplitudes, residual)
 
     def _extend(self, path: Path, k: int) -> tuple[Path, Tensor | None]:
         """Go from k atoms to k + 1: add or split one, slide all, swap, and revisit smaller fits."""
@@ -136,7 +154,7 @@ class Search:
         return path._replace(chosen=chosen), ends if self.plan.tol else None
 
     def _refine(self, y: Tensor, points: Tensor, far: Tensor | None = None) -> Tensor:
-        return self.fitter.refine(y, points, self.plan.nominal_snapshots, self.plan.tol, far)
+        return self.fitter.refine(y, points, self.plan.rules.snapshots, self.plan.tol, far)
 
     def _best_addition(
         self, y: Tensor, points: Tensor, seeds: Tensor | None = None
@@ -172,7 +190,7 @@ class Search:
         return model
 
 
-def _apparent_snapshots(model: Fit, left: int) -> Tensor:
+def _apparent_snapshots(model: Fit, left: Tensor | int) -> Tensor:
     """Return the L for which white noise in ``left`` dimensions is as uneven as the residual."""
     squares = squared_magnitude(model.residual.mH @ model.residual).sum((1, 2))
     unevenness = squares * left**2 / model.cost**2 - left

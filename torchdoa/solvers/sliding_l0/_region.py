@@ -116,6 +116,12 @@ def tangents(points: Tensor) -> Tensor:
     return torch.stack([unit_vectors(azimuth + 90), unit_vectors(azimuth, elevation + 90)], dim=-2)
 
 
+def arc_per_degree(points: Tensor) -> Tensor:
+    """Return the arc ``(..., 3)`` that a degree of each coordinate spans. It has no gradient."""
+    along = points[..., ELEVATION].detach().deg2rad().cos().clamp(min=1e-6)
+    return torch.nn.functional.pad(along[..., None], (0, 2), value=1.0)
+
+
 def offsets(manifold: Manifold) -> Tensor:
     """Return the wavelengths ``(Q, 3)`` from the centroid to each sensor."""
     return (manifold.rates[:, :3] - manifold.centroid) / math.tau

@@ -7,6 +7,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from torchdoa.arrays import Manifold
 from torchdoa.checks import number
 from torchdoa.dictionaries import Samples, SteeringDictionary, squared_magnitude
 from torchdoa.estimates import Estimate, Model, find_peaks, updated
@@ -18,15 +19,14 @@ from torchdoa.solvers.sliding_l0._region import Region
 from torchdoa.solvers.sliding_l0._sources import (
     Numbers,
     Sources,
-    from_fits,
     library,
     on_host,
-    with_far_sources,
 )
 from torchdoa.unrolling import Lam, Learnable, Request, Schedule, Solver, stack_trace
 
 # These load Numba, so they are imported on first use.
 if TYPE_CHECKING:
+    from torchdoa.kernels.sliding.describe import Diagnostics
     from torchdoa.solvers.sliding_l0._fused import FusedSearch
     from torchdoa.solvers.sliding_l0._path import Path, Search
 
@@ -94,60 +94,37 @@ class SlidingL0(Solver):
         if not request.fused:
             return self._solve_in_torch(samples, request)
         lam = None if request.lam is None else on_host(request.lam)
-        found = self.find(
-            samples.factor.numpy(force=True),
-            samples.snapshots,
-            request.num_sources,
-            precision=torch.finfo(samples.dtype).eps,
-            is_covariance=samples.is_covariance,
-            lam=lam,
-            start=request.start,
-        )
+        found, _ = self.find(samples, request.num_sources, lam=lam, start=request.start)
         return self.report(samples, found, request.num_sources, objective=_objective(found, lam))
 
     def find(
         self,
-        factor: np.ndarray,
-        snapshots: int | None,
-        num_sources: int | None = None,
+        samples: Samples,
+        num_sources: int | None,
         *,
-        eigenvalues: np.ndarray | None = None,
-        precision: float = 2.0**-52,
-        is_covariance: bool = False,
+        factor: np.ndarray | None = None,
         lam: np.ndarray | None = None,
         start: Tensor | None = None,
-    ) -> Sources:
-        """Run the kernel on NumPy arrays, unchecked, for estimators that build on this one.
+    ) -> tuple[Sources, "Diagnostics"]:
+        """Run the kernel and return NumPy arrays, for estimators that build on this one.
 
         Args:
-            factor: F, ``(B, M, C)`` complex128, with F F^H = Y Y^H.
-            eigenvalues: those of Y Y^H, ``(B, C)`` and descending, if they are at hand.
-            precision, is_covariance: the epsilon and the form of the data as it came.
+            factor: F, ``(B, M, C)`` complex128, to search in place of the samples' own.
             lam, start: as in a ``Request``.
         """
         refuse_tracing("a fused kernel")
-        region, search = self.dictionary.derived("sliding kernel", self._prepare_kernel)
-        plan = self._plan(region, snapshots, num_sources, precision, is_covariance)
-        parts = np.ascontiguousarray(factor).view(float)
-        energy = np.einsum("bmc,bmc->b", parts, parts)
-        scale = np.where(energy > 0, energy, 1)
-        y = (parts * scale[:, None, None] ** -0.5).view(complex)
-
-        def spectrum() -> np.ndarray:
-            if eigenvalues is not None:
-                return eigenvalues
-            return np.linalg.eigvalsh(y.conj().swapaxes(1, 2) @ y)[:, ::-1] * energy[:, None]
-
-        seeds = np.zeros((len(y), 0, 3))
+        search = self.dictionary.derived("sliding kernel", self._prepare_kernel)
+        plan = self._plan(search.region, samples, num_sources)
+        y = np.ascontiguousarray(on_host(samples.factor) if factor is None else factor)
+        eigenvalues, seeds = np.zeros((len(y), 0)), np.zeros((len(y), 0, 3))
+        if plan.reads_eigenvalues:
+            gram = on_host(samples.gram) if factor is None else y.conj().swapaxes(1, 2) @ y
+            eigenvalues = np.linalg.eigvalsh(gram)
         if start is not None:
             index = self._seeds(start, len(y), plan.depth).numpy()
-            seeds = np.where(index[..., None] < 0, np.nan, region.starts.numpy()[index])
-        priors = _count.make_priors(plan, scale, spectrum, lam)
-        fits, *progress = search.run(plan, y, priors, seeds)
-        refit = partial(search.refit, plan, y)
-        fits = with_far_sources(fits, plan, region, self.false_alarm, refit)
-        with np.errstate(all="ignore"):
-            return self._with_progress(from_fits(fits, scale, plan, region), plan, *progress)
+            seeds = np.where(index[..., None] < 0, np.nan, search.region.starts.numpy()[index])
+        sources, checks = search.run(plan, y, _unit_lam(lam, y), eigenvalues, seeds)
+        return self._with_progress(sources, plan, sources.iterations, sources.converged), checks
 
     def report(
         self, samples: Samples, sources: Sources, num_sources: int | None, **fields: Numbers
@@ -165,11 +142,9 @@ class SlidingL0(Solver):
     def _solve_in_torch(self, samples: Samples, request: Request) -> Estimate:
         energy = torch.where(samples.energy > 0, samples.energy, 1)
         y = samples.factor / energy.sqrt()[:, None, None]
-        search = self._prepare_torch(samples, request, on_host(energy))
+        search = self._prepare_torch(samples, request, self.dictionary.array.manifold())
         plan, steps = search.plan, list[tuple[Tensor, Tensor]]()
-
-        def sources(path: "Path", sizes: Tensor) -> Sources:
-            return from_fits(search.fits(y, path, sizes), energy, plan, search.fitter.region)
+        sources = partial(search.sources, y, energy)
 
         def report(found: Sources, wanted: int | None = None) -> Estimate:
             return self.report(samples, found, wanted, objective=_objective(found, request.lam))
@@ -210,40 +185,33 @@ class SlidingL0(Solver):
         return Region.of(self.dictionary.points, array.manifold(), array.wavelength)
 
     @torch.no_grad()
-    def _prepare_kernel(self) -> tuple[Region, "FusedSearch"]:
+    def _prepare_kernel(self) -> "FusedSearch":
         from torchdoa.solvers.sliding_l0._fused import FusedSearch
 
-        model, region = self.dictionary, self._region()
-        return region, FusedSearch(model.array.manifold(), region, model.points.join_ends)
+        model = self.dictionary
+        return FusedSearch(model.array.manifold(), self._region(), model.points.join_ends)
 
-    def _prepare_torch(self, samples: Samples, request: Request, energy: np.ndarray) -> "Search":
+    @torch.no_grad()
+    def _prepare_torch(self, samples: Samples, request: Request, manifold: Manifold) -> "Search":
+        from torchdoa.kernels.sliding.count import Priors
         from torchdoa.solvers.sliding_l0._path import Search
 
-        model, precision = self.dictionary, torch.finfo(samples.dtype).eps
-        with torch.no_grad():
-            atoms = model.atoms(torch.complex128, samples.values.device).matrix
-            region = model.derived("sliding region", self._region)
-        plan = self._plan(
-            region, samples.snapshots, request.num_sources, precision, samples.is_covariance
-        )
-        lam = None if request.lam is None else on_host(request.lam)
-        priors = _count.make_priors(plan, energy, lambda: on_host(samples.eigenvalues), lam)
-        return Search(Fitter(model.array.manifold(), region), atoms, plan, priors, self.false_alarm)
+        atoms = self.dictionary.atoms(torch.complex128, samples.values.device).matrix
+        region = self.dictionary.derived("sliding region", self._region)
+        plan = self._plan(region, samples, request.num_sources)
+        eigenvalues = np.zeros((len(samples), 0))
+        if plan.reads_eigenvalues:
+            eigenvalues = on_host(samples.eigenvalues.flip(1))
+        priors = Priors(_unit_lam(request.lam, samples.factor), eigenvalues)
+        return Search(Fitter(manifold, region), atoms, plan, priors)
 
-    def _plan(
-        self,
-        region: Region,
-        snapshots: int | None,
-        num_sources: int | None,
-        precision: float,
-        is_covariance: bool,
-    ) -> Plan:
+    def _plan(self, region: Region, samples: Samples, num_sources: int | None) -> Plan:
         plan = _count.make_plan(
             sensors=self.dictionary.sensors,
             axes=len(region.axes),
             looks=region.looks,
-            snapshots=snapshots,
-            rounding=_count.rounding_error(precision, is_covariance),
+            snapshots=samples.snapshots,
+            rounding=_count.rounding_error(samples.dtype, samples.is_covariance),
             wanted=num_sources,
             iterations=self.iterations,
             tol=self.tol,
@@ -280,6 +248,14 @@ class SlidingL0(Solver):
             iterations = library(iterations).full_like(iterations, self.iterations)
         converged = converged | (plan.depth < self.iterations)
         return sources._replace(iterations=iterations, converged=converged)
+
+
+def _unit_lam(lam: Numbers, factor: Numbers) -> np.ndarray:
+    """Return lambda ``(B,)`` for data scaled to unit norm, or -1 for none."""
+    if lam is None:
+        return np.full(len(factor), -1.0)
+    energy = on_host((abs(factor) ** 2).sum((1, 2)))
+    return on_host(lam) / np.where(energy > 0, energy, 1)
 
 
 def _objective(sources: Sources, lam: Numbers) -> Numbers:
