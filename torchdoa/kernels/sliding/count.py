@@ -15,6 +15,8 @@ LOOKAHEAD = 6
 # Errors in the array's calibration look like weak sources. So an atom must remove between these
 # multiples of the floor: the less, the more equal the sources, since close ones share their energy.
 LEAST_GAIN, MOST_GAIN = 0.3, 2.5
+# A grid point takes at least this share of what its atom will take once all have slid.
+_SHOWN_IN_SCAN = 0.7
 
 # The best fit with some number of atoms, and the tests of its last atom.
 STAGE = np.dtype(
@@ -23,6 +25,7 @@ STAGE = np.dtype(
         ("weakest", float),  # the least and the greatest energy of an atom, likewise
         ("strongest", float),
         ("snapshots", float),  # the L for which white noise is as uneven as the residual
+        ("next_gain", float),  # what the best grid point would remove from the residual
         ("significance", float),  # what the atom removes, over what noise might
         ("strength", float),  # its level, over the floor of the dynamic range
         ("admissible", bool),  # whether it is more than rounding error or model error
@@ -132,12 +135,12 @@ def _may_hide_sources(rules: Rules, stages: np.ndarray, depth: int, count: int) 
     """Whether atoms that pass might follow one that has failed."""
     stage, before = stages[depth], stages[depth - 1].cost
     gain, floor = before - stage.cost, rules.floor * stages[count].strongest
-    # Later atoms take less than this one. If it is faint, they pass only by taking all that is
-    # left, each at least the floor.
-    faint = stage.strength < MOST_GAIN and gain < MOST_GAIN * floor
-    most_sources = max(np.floor(stage.cost / floor), 1.0)
-    if faint and stage.significance < 1 and gain * most_sources < stage.cost:
-        return False
+    # After a faint atom that noise might explain, others pass only by taking all that is left,
+    # each at least the floor. The first of them would show in the scan.
+    if stage.strength < MOST_GAIN and gain < MOST_GAIN * floor and stage.significance < 1:
+        most_sources = max(np.floor(stage.cost / floor), 1.0)
+        if stage.next_gain * most_sources < _SHOWN_IN_SCAN * stage.cost:
+            return False
     peak = peak_to_average(before, stage.cost, rules.sensors - depth + 1)
     near = depth - count < LOOKAHEAD
     return peak >= MIN_PEAK_TO_AVERAGE and (near or peak >= math.log(rules.sensors))

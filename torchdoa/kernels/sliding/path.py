@@ -128,6 +128,7 @@ def _improve(s: Problem, w: Work, size: int) -> None:
             cost = refine(g, w, size, s.rules.snapshots, s.tol, math.inf)
             survey(b, w, size, cost)
     _record(g, w, size, cost)
+    w.stages[size].next_gain = cost - scan.costs[SWAPS]
 
 
 @routine

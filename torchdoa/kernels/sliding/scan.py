@@ -88,7 +88,8 @@ def survey(b: Beamformer, w: Work, size: int, cost: float) -> None:
         store(sums, 0, n, power)
         store(sums, 1, n, outside)
         store(sums, 2, n, _gain(power, outside, load(visible, 0, n)))
-    scan.proposed[SWAPS] = _best_beam(sums)
+    best = scan.proposed[SWAPS] = _best_beam(sums)
+    scan.costs[SWAPS] = cost - sums[2, best]
 
     for rank in range(min(size, SWAPS) if size > 1 else 0):
         # Dropping an atom returns one direction to the residual: its part outside the others.

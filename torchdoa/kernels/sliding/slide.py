@@ -21,7 +21,7 @@ from torchdoa.kernels.sliding.state import Geometry, Work
 
 # A slide has lost to its rival once a step with less than this damping, which is nearly Newton's
 # own, promises so many times too little.
-_TRUSTED_DAMPING, _SURPRISE = 0.05, 10.0
+_TRUSTED_DAMPING, _SURPRISE = 0.05, 100.0
 
 
 @routine

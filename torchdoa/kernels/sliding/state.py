@@ -110,7 +110,7 @@ class Scan(NamedTuple):
     sums: np.ndarray  # (3, N): the residual's power, the share outside the atoms' span, the gain
     dropped: np.ndarray  # (SWAPS,): the atoms, the least useful first
     proposed: np.ndarray  # (SWAPS + 1,): the best beam in place of each, then beside them all
-    costs: np.ndarray  # (SWAPS,): what each swap would leave
+    costs: np.ndarray  # (SWAPS + 1,): what each of those would leave
 
 
 class Work(NamedTuple):
@@ -187,7 +187,7 @@ def workspace(g: Geometry, beamformer: Beamformer, columns: int, depth: int) -> 
         sums=aligned_zeros((3, span), np.dtype(np.float32)),
         dropped=np.zeros(SWAPS, np.intp),
         proposed=np.zeros(SWAPS + 1, np.intp),
-        costs=np.zeros(SWAPS),
+        costs=np.zeros(SWAPS + 1),
     )
     return Work(
         y=packed_zeros(columns, g.sensors),

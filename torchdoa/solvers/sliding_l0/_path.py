@@ -28,16 +28,19 @@ from torchdoa.solvers.sliding_l0._region import arc_per_degree
 from torchdoa.solvers.sliding_l0._sources import Sources, on_host, with_far_sources
 from torchdoa.unrolling import Progress, iterate
 
+_RECORDED = "cost", "weakest", "strongest", "snapshots", "next_gain"
+
 
 class Path(NamedTuple):
     y: Tensor  # (B, M, C), unit norm
     sample: Tensor  # (B,): the place of each in the batch, which the finished ones leave
     seeds: Tensor  # (B, K): grid points to add before any others, or -1
     points: Tensor  # (B, K + 1, K, 3): row k holds the points of the fit with k atoms
-    cost: Tensor  # (B, K + 1), like the next three: the fields of its ``STAGE``
+    cost: Tensor  # (B, K + 1), like the next four: the fields of its ``STAGE``
     weakest: Tensor
     strongest: Tensor
     snapshots: Tensor
+    next_gain: Tensor
     chosen: Tensor  # (B,), the row that holds the sources
 
 
@@ -53,17 +56,17 @@ class Search:
         self, y: Tensor, seeds: Tensor, observe: Callable[[Path], None] | None
     ) -> tuple[Path, Progress]:
         batch, depth, like = len(y), self.plan.depth, y.real
-        cost, weakest, strongest, snapshots = (like.new_zeros(batch, depth + 1) for _ in range(4))
-        cost[:, 0] = squared_magnitude(y).sum((1, 2))
+        stages = {name: like.new_zeros(batch, depth + 1) for name in _RECORDED}
+        stages["cost"][:, 0] = squared_magnitude(y).sum((1, 2))
         points = like.new_zeros(batch, depth + 1, depth, 3)
         sample, chosen = torch.arange(batch, device=y.device), seeds.new_zeros(batch)
-        path = Path(y, sample, seeds, points, cost, weakest, strongest, snapshots, chosen)
+        path = Path(y, sample, seeds, points, chosen=chosen, **stages)
         return iterate(self._extend, path, depth, observe)
 
     def decide(self, path: Path, depth: int) -> tuple[np.ndarray, Tensor, Tensor]:
         """Return the tested stages, the count so far, and whose path ends at this depth."""
         stages = np.zeros(path.cost.shape, STAGE)
-        for name in "cost", "weakest", "strongest", "snapshots":
+        for name in _RECORDED:
             stages[name] = on_host(getattr(path, name))
         priors = Priors(*(field[on_host(path.sample)] for field in self.priors))
         counts, ends = np.zeros(len(stages), np.int64), np.zeros(len(stages), bool)
@@ -140,6 +143,7 @@ class Search:
                 if gains.any():
                     points[gains] = self._refine(y[gains], swapped[gains])
         model = self._record(path, everyone, points)
+        path.next_gain[:, depth] = model.cost - self._best_addition(y, points)[1]
 
         improving = everyone
         for size in range(k, 0, -1):
