@@ -41,9 +41,7 @@ def score(scene: Scene, trials: int, seed: int) -> dict[str, float]:
     if near:
         truth["ranges"] = distances
     drawn = td.simulate(array, **truth, seed=seed, **SETTINGS)
-    found = td.SlidingL0(
-        td.SteeringDictionary(array, elevations="auto" if planar else None, ranges="auto")
-    )(drawn.data)
+    found = td.estimate(drawn.data, array, elevations="auto" if planar else None, ranges="auto")
     bound = td.metrics.deterministic_crb(array, **truth, signals=drawn.signals, **SETTINGS)
 
     right = found.count == 2

@@ -68,7 +68,7 @@ def test_model_error_breeds_no_ghosts(snapshots):
     errors = torch.randn(2, 300, 8, 1, generator=torch.Generator().manual_seed(0))
     gains = torch.polar(1 + 0.03 * errors[0], math.radians(2) * errors[1])
     data = gains * draw(snapshots=snapshots, snr_db=30, batch=300)
-    assert share(td.estimate(data, ARRAY).count == 2) >= 0.9
+    assert share(td.estimate(data, ARRAY, robust=False).count == 2) >= 0.9
 
 
 @pytest.mark.parametrize(("weaker_db", "setting"), [(15, {}), (40, {"dynamic_range_db": 45})])
@@ -103,7 +103,7 @@ def test_nearly_as_many_equal_sources_as_sensors(sensors, sources):
 @pytest.mark.parametrize("snapshots", [2, 3, 8])
 def test_a_noise_covariance_of_few_unknown_snapshots(snapshots):
     noise = draw(angles=[], snapshots=snapshots, batch=300)
-    assert share(td.estimate(td.Covariance(noise @ noise.mH), ARRAY).count == 0) >= 0.98
+    assert share(td.SlidingL0(ARRAY)(td.Covariance(noise @ noise.mH)).count == 0) >= 0.98
 
 
 def test_a_given_count_keeps_a_close_pair_apart_and_invents_nothing():
@@ -193,3 +193,44 @@ def test_a_larger_lambda_is_trained_towards_fewer_sources():
     lam = torch.tensor(100.0, dtype=torch.float64, requires_grad=True)
     td.SlidingL0(ARRAY)(data, lam=lam).spectrum.sum().backward()
     assert lam.grad < 0
+
+
+@pytest.mark.parametrize("snapshots", [3, 40])
+def test_the_diagnostics_are_those_of_the_residual(snapshots):
+    data, solver = draw(snapshots=snapshots, correlation=0.5), td.SlidingL0(ARRAY)
+    found, checks = solver.find(solver.dictionary.check(data)[0].in_numpy(), 2)
+    atoms = ARRAY.steering(found.points[0, :, 0]).numpy()
+    signals = np.linalg.pinv(atoms) @ data.numpy()
+    rest = data.numpy() - atoms @ signals
+    energy, spread = np.linalg.norm(rest) ** 2, np.linalg.inv(atoms.conj().T @ atoms).diagonal()
+    expected = {
+        "sensor_residuals": np.linalg.norm(rest, axis=1) ** 2,
+        "sphericity": 6 * np.linalg.norm(rest @ rest.conj().T) ** 2 / energy**2 - 1,
+        "shared": np.linalg.norm(rest @ np.linalg.pinv(signals) @ signals) ** 2 / energy,
+        "energies": 8 * np.linalg.norm(signals, axis=1) ** 2,
+        "inflation": 8 * spread.real,
+        "independent": 1 / (np.linalg.inv(signals @ signals.conj().T).diagonal() * spread).real,
+    }
+    for name, values in expected.items():
+        ours = np.ravel(getattr(checks, name)[0])[: np.size(values)]
+        np.testing.assert_allclose(ours, values, rtol=1e-7, err_msg=name)
+
+
+def test_one_snapshot_tells_of_a_source_beyond_the_dynamic_range():
+    array = td.ULA(32)
+    for powers, beyond in ([1, 1e-3], True), ([1, 0.1], False):
+        found = td.estimate(draw(array, powers=powers, snapshots=1, snr_db=45), array)
+        assert (found.count, found.beyond_dynamic_range) == (2 - beyond, beyond)
+
+
+def test_two_faint_sources_that_hide_each_other_in_one_snapshot():
+    array, faint = td.ULA(12), 10**-1.8
+    data = draw(array, [-40, 5, 50], powers=[faint, 1, faint], snapshots=1, snr_db=70, batch=100)
+    assert share(td.SlidingL0(array)(data).count == 3) >= 0.99
+
+
+def test_a_warning_points_at_the_caller():
+    array = td.ULA(64)
+    with pytest.warns(td.ModelWarning, match="ranges") as caught:
+        td.estimate(draw(array, [10], ranges=[150], snapshots=1, snr_db=30), array)
+    assert caught[0].filename == __file__

@@ -1,15 +1,20 @@
 """Checked input, as snapshots or as a covariance, and its reduction to at most M columns."""
 
 import cmath
+import contextlib
 import math
 from dataclasses import dataclass, replace
+from typing import TypeVar
 
+import numpy as np
 import torch
 from torch import Tensor
 
 from torchdoa.checks import Values, as_tensor, complex_dtype, integer
 from torchdoa.dictionaries._diagonal import complete_diagonal, lacks_diagonal
 from torchdoa.modules import carries_derivative, once
+
+Numbers = TypeVar("Numbers", Tensor, np.ndarray)
 
 # Long captures are converted to double precision this many numbers at a time.
 _BLOCK = 2**17
@@ -77,6 +82,14 @@ class Samples:
         if self.unread or self.values.numel() <= _COPIED:
             return replace(self, values=self.values.clone())
         return replace(self, checksum=self.energy.detach())
+
+    def in_numpy(self) -> "Samples":
+        """Return the same samples, to be reduced without gradients in fewer and cheaper calls."""
+        values = self.values
+        is_plain = values.is_cpu and values.dtype in (torch.complex64, torch.complex128)
+        if self.is_covariance or not is_plain or math.prod(values.shape[1:]) > _BLOCK:
+            return self
+        return _NumpySamples(values, self.snapshots, self.is_covariance, self.dtype)
 
     def of_sensors(self, rows: slice, kept: list[int]) -> "Samples":
         values = self.values[rows, kept]
@@ -186,6 +199,29 @@ class Samples:
         return values if self.unread else _finite(values)
 
 
+class _NumpySamples(Samples):
+    """Short captures on a CPU. A NumPy call costs a fraction of one in torch."""
+
+    @once
+    def gram(self) -> Tensor:
+        values = self.values.numpy(force=True)
+        size, sensors, snapshots = values.shape
+        gram, step = np.empty((size, sensors, sensors), complex), _BLOCK // (sensors * snapshots)
+        with np.errstate(all="ignore"):
+            for start in range(0, size, step):
+                group = np.ascontiguousarray(values[start : start + step], complex)
+                np.matmul(group, group.conj().swapaxes(1, 2), out=gram[start : start + step])
+            return torch.from_numpy(_finite(gram))
+
+    @once
+    def factor(self) -> Tensor:
+        if self.is_reduced:
+            # NumPy refuses a whole batch for one singular matrix.
+            with contextlib.suppress(np.linalg.LinAlgError):
+                return torch.from_numpy(np.linalg.cholesky(self.gram.numpy()))
+        return super().factor
+
+
 def check_data(data: Data, sensors: int) -> tuple[Samples, torch.Size]:
     """Return ``data`` as a flat batch, and its batch shape. Values are checked on first use."""
     if isinstance(data, Covariance):
@@ -225,8 +261,9 @@ def _pseudo_inverse(factor: Tensor) -> Tensor:
     return torch.linalg.pinv(factor, rtol=1e-7)
 
 
-def _finite(values: Tensor) -> Tensor:
-    if not cmath.isfinite(values.detach().sum().item()):
+def _finite(values: Numbers) -> Numbers:
+    total = (values.detach() if isinstance(values, Tensor) else values).sum()
+    if not cmath.isfinite(total.item()):
         raise ValueError(
             "the data holds NaN or infinite samples, or ones too large to square: "
             "remove or replace them"

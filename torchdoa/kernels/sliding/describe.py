@@ -39,6 +39,7 @@ class Diagnostics(NamedTuple):
     sensor_residuals: np.ndarray  # (B, M): the energy of R at each sensor
     sphericity: np.ndarray  # (B,): John's statistic, which is 0 if the covariance of R is white
     shared: np.ndarray  # (B,): the share of R that lies along the sources' waveforms
+    too_weak: np.ndarray  # (B,): whether the next atom beats the noise, but lies under the floor
     energies: np.ndarray  # (B, K): |a_k S_k|^2
     inflation: np.ndarray  # (B, K): those over the energy that only this response explains
     independent: np.ndarray  # (B, K): the energy that only this response and waveform explain

@@ -101,6 +101,9 @@ def _follow_path(s: Problem, w: Work, batch: Batch, sample: int) -> int:
         if ends and s.tol > 0:
             batch.results.converged[sample] = True
             break
+    if count < batch.results.iterations[sample]:
+        after = w.stages[count + 1]
+        batch.diagnostics.too_weak[sample] = after.significance > 1 and after.strength < 1
     return count
 
 

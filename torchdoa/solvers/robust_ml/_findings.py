@@ -1,10 +1,14 @@
 """What is known of a batch, in NumPy, as the stages add to it."""
 
 from dataclasses import dataclass
+from typing import TYPE_CHECKING
 
 import numpy as np
 
 from torchdoa.solvers.sliding_l0 import Sources
+
+if TYPE_CHECKING:
+    from torchdoa.kernels.sliding.describe import Diagnostics
 
 _PER_SOURCE = "points", "errors", "powers", "amplitudes", "spreads"
 
@@ -29,13 +33,15 @@ class Findings:
     doubts: np.ndarray  # (B,)
     beyond_dynamic_range: np.ndarray  # (B,)
     phase_variance: np.ndarray  # (B,): that of each sensor, as far as the errors include it
+    diagnostics: "Diagnostics"  # of the search, whatever later stages change
     # If gradients are wanted: for each sample whose noise is not white, its whitener (M, M).
     whiteners: dict[int, np.ndarray] | None = None
 
     @classmethod
-    def of_ideal_array(cls, sensors: int, sources: Sources) -> "Findings":
+    def of_ideal_array(cls, sources: Sources, diagnostics: "Diagnostics") -> "Findings":
         """Start from what a search for plane waves gives."""
-        size, powers, noise = len(sources.count), sources.powers, sources.noise_power
+        size, sensors = diagnostics.sensor_residuals.shape
+        powers, noise = sources.powers, sources.noise_power
         return cls(
             **sources._asdict(),
             spreads=np.zeros(powers.shape),
@@ -45,13 +51,18 @@ class Findings:
             doubts=np.zeros(size, np.int64),
             beyond_dynamic_range=np.zeros(size, bool),
             phase_variance=np.zeros(size),
+            diagnostics=diagnostics,
         )
+
+    @property
+    def used(self) -> np.ndarray:
+        """Which entries ``(B, K)`` are sources."""
+        return np.arange(self.points.shape[1]) < self.count[:, None]
 
     @property
     def directions(self) -> np.ndarray:
         """The points as a ``Layout`` takes them, ``(B, K, 4)``."""
-        used = np.arange(self.points.shape[1]) < self.count[:, None]
-        return np.where(used[..., None], self.points, 0) @ _TO_DIRECTIONS
+        return np.where(self.used[..., None], self.points, 0) @ _TO_DIRECTIONS
 
     def put(self, row: int, **sources: np.ndarray) -> None:
         """Replace the sources of one sample. Fields that are not given become zero."""

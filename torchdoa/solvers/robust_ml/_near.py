@@ -4,17 +4,18 @@ import math
 
 import numpy as np
 
-from torchdoa.solvers.robust_ml._ideal import Residual, energy
+from torchdoa.solvers.robust_ml._findings import Findings
+from torchdoa.solvers.robust_ml._ideal import energy
 from torchdoa.solvers.robust_ml._layout import Layout
 
-_NEIGHBOURS = 2.6  # rms radians of phase between two responses: one and a half beamwidths of a line
+_NEIGHBOURS = 4.0  # rms radians of phase between two responses: about two beamwidths of a line
 _EVEN = 0.15  # the variance of a single wave's power across the sensors, over its mean's square
 _MISSED = 0.2  # a spherical wave must miss less than this part of what a plane one misses
 
 
-def near_samples(layout: Layout, residual: Residual, directions: np.ndarray) -> list[int]:
+def near_samples(layout: Layout, factor: np.ndarray, findings: Findings) -> list[int]:
     """Return the samples in which neighbouring sources add up to a curved wavefront."""
-    used = residual.used
+    used, directions = findings.used, findings.directions
     if used.shape[1] < 2 or layout.ranged or not layout.radius:
         return []
     flat = np.cos(directions[..., 1])
@@ -40,7 +41,11 @@ def near_samples(layout: Layout, residual: Residual, directions: np.ndarray) -> 
         (clusters.sum(2) > 1) & (clusters.argmax(2) == np.arange(used.shape[1]))
     )
     members, rows = clusters[sample, first], rows[sample]
-    waves = (residual.atoms[rows] * members[..., None]).swapaxes(1, 2) @ residual.amplitudes[rows]
+    # The search's own amplitudes have their phase at the origin, not at the layout's centroid.
+    atoms = (layout.responses(directions[rows]) * used[rows, :, None]).swapaxes(1, 2)
+    gram = atoms.conj().swapaxes(1, 2) @ atoms + 1e-12 * layout.sensors * np.eye(used.shape[1])
+    amplitudes = np.linalg.solve(gram, atoms.conj().swapaxes(1, 2) @ factor[rows])
+    waves = (atoms * members[:, None]) @ amplitudes
     powers = energy(waves)
     even = powers.var(1) < _EVEN * 4 * powers.mean(1) ** 2
     return [

@@ -8,7 +8,6 @@ import numpy as np
 from torchdoa.solvers.robust_ml._doubts import Doubt
 from torchdoa.solvers.robust_ml._findings import Findings
 from torchdoa.solvers.robust_ml._ideal import (
-    Residual,
     energy,
     is_correlated,
     outliers,
@@ -23,6 +22,8 @@ from torchdoa.solvers.robust_ml._snapshots import Moments
 MOST_REFITTED = 128
 # Without that fit, a source must have this many times the energy of what is neither it nor white.
 _CLEARANCE = 3.0
+# It must also have no more than this variance inflation factor, from overlap with the others.
+_OVERLAPPING = 1.25
 
 # Searches one sample's row of the batch again on the sensors in a mask.
 Search = Callable[[int, np.ndarray], Findings]
@@ -52,12 +53,10 @@ def examine(layout: Layout, terms: Terms, batch: Batch, findings: Findings, sear
     factor, white = batch.factor, layout
     if terms.whitener is not None:
         factor, white = terms.whitener @ factor, layout.behind(terms.whitener)
-    directions = findings.directions
-    residual = Residual.of(white, factor, findings.count, directions)
     if batch.snapshots == 1 or layout.sensors > MOST_REFITTED:
-        _screen(white, factor, batch.snapshots, residual, findings, search, terms)
+        _screen(white, factor, batch.snapshots, findings, search, terms)
         return
-    checks = review(residual, findings.count, batch.snapshots)
+    checks = review(findings, batch.snapshots)
     suspect = ~(checks.fits & checks.clear)
     if batch.head is not None:
         suspect |= is_correlated(batch.head)
@@ -83,7 +82,6 @@ def _screen(
     layout: Layout,
     factor: np.ndarray,
     snapshots: int | None,
-    residual: Residual,
     findings: Findings,
     search: Search,
     terms: Terms,
@@ -92,24 +90,22 @@ def _screen(
 
     In one snapshot the array's errors cannot be told from noise, so the search allows for them.
     """
-    bad = outliers(residual.energies, findings.count, snapshots or layout.sensors) | (
-        energy(factor) == 0
-    )
+    length, found = snapshots or layout.sensors, findings.diagnostics
+    bad = outliers(found.sensor_residuals, findings.count, length) | (energy(factor) == 0)
     bad &= (bad.sum(1) <= layout.sensors - 2)[:, None]
-    doubts = _doubts(layout, snapshots, residual, findings, terms)
+    doubts = _doubts(layout, factor, snapshots, findings, terms)
+    findings.beyond_dynamic_range[:] = found.too_weak
     for row in np.flatnonzero(bad.any(1)) if terms.whitener is None else ():
         kept = ~bad[row]
         for _ in range(4):  # A loud sensor hides the next.
             again, part = search(row, kept), layout.of_sensors(kept)
-            rest = Residual.of(part, factor[row, kept][None], again.count, again.directions)
-            more, left_out = (
-                outliers(rest.energies, again.count, snapshots or layout.sensors)[0],
-                ~kept,
-            )
+            more = outliers(again.diagnostics.sensor_residuals, again.count, length)[0]
+            left_out = ~kept
             if not more.any() or (~more).sum() < 3:
                 break
             kept[kept] = ~more
-        doubts[row] = _doubts(part, snapshots, rest, again, terms)[0]
+        doubts[row] = _doubts(part, factor[row, ~left_out][None], snapshots, again, terms)[0]
+        findings.beyond_dynamic_range[row] = again.diagnostics.too_weak[0]
         names = "points", "errors", "powers", "amplitudes"
         findings.put(row, **{name: getattr(again, name)[0, : again.count[0]] for name in names})
         findings.noise_power[row], findings.residual[row] = again.noise_power[0], again.residual[0]
@@ -120,11 +116,11 @@ def _screen(
 
 
 def _doubts(
-    layout: Layout, snapshots: int | None, residual: Residual, findings: Findings, terms: Terms
+    layout: Layout, factor: np.ndarray, snapshots: int | None, findings: Findings, terms: Terms
 ) -> np.ndarray:
     """Return the doubts ``(B,)`` about fits that were not refitted, and widen their errors."""
     doubts, count = np.zeros(len(findings.count), np.int64), findings.count
-    doubts[near_samples(layout, residual, findings.directions)] = Doubt.NEAR_SOURCE
+    doubts[near_samples(layout, factor, findings)] = Doubt.NEAR_SOURCE
     if snapshots == 1:
         if terms.wanted is None:
             # Each source takes three of the 2 M real numbers, and too few are left to test.
@@ -132,15 +128,17 @@ def _doubts(
                 Doubt.TOO_MANY_SOURCES
             )
         return doubts
-    checks = review(residual, count, snapshots)
-    rough = ~checks.fits
+    rough, found, used = ~review(findings, snapshots).fits, findings.diagnostics, findings.used
     if snapshots is not None:
-        findings.errors[rough] *= np.sqrt(np.maximum(checks.leakage[rough], 1))[:, None, None]
-    findings.sensor_noise[rough] = residual.energies[rough] / (snapshots or 1)
-    alone = energy(residual.amplitudes) / np.einsum("bkk->bk", residual.crowding).real
-    weakest = np.where(residual.used, alone, np.inf).min(1, initial=np.inf)
-    crowded = (np.einsum("bkk->bk", residual.crowding).real * energy(residual.atoms) > 1.25).any(1)
-    unclear = (weakest < _CLEARANCE * checks.unevenness) | crowded
+        # The residual's correlation with the sources, over that of noise.
+        leakage = found.shared * snapshots / np.clip(count, 1, snapshots)
+        findings.errors[rough] *= np.sqrt(np.maximum(leakage[rough], 1))[:, None, None]
+    findings.sensor_noise[rough] = found.sensor_residuals[rough] / (snapshots or 1)
+    inflation = np.where(used, found.inflation[:, : used.shape[1]], 1)
+    alone = np.where(used, found.energies[:, : used.shape[1]] / inflation, np.inf)
+    # The norm of the part of the residual's covariance that is not white.
+    uneven = findings.residual * np.sqrt(np.fmax(found.sphericity, 0) / (layout.sensors - count))
+    unclear = ((alone < _CLEARANCE * uneven[:, None]) | (inflation > _OVERLAPPING)).any(1)
     doubts[rough & unclear & (doubts == 0)] |= Doubt.UNEXPLAINED
     return doubts
 

@@ -1,5 +1,6 @@
 """The module: its arguments, and the way from tensors through the stages to an estimate."""
 
+import inspect
 import math
 import warnings
 from collections.abc import Callable
@@ -27,7 +28,7 @@ from torchdoa.solvers.robust_ml._inputs import noise_shape, pooled
 from torchdoa.solvers.robust_ml._layout import Layout
 from torchdoa.solvers.robust_ml._snapshots import HEAD, Summary, moments
 from torchdoa.solvers.robust_ml._stages import Batch, Terms, allow_for_calibration, examine
-from torchdoa.solvers.sliding_l0 import Sources
+from torchdoa.solvers.sliding_l0 import Sources, on_host
 from torchdoa.solvers.sliding_l0.solver import DYNAMIC_RANGE_DB, FALSE_ALARM, SlidingL0
 
 _FURTHER = "spreads", "sensor_gains", "sensor_noise", "left_out", "doubts", "beyond_dynamic_range"
@@ -91,15 +92,19 @@ class RobustML(Estimator):
         samples, shape = self.dictionary.check(data)
         num_sources = self.check_count(num_sources)
         idle = () if noise is None else noise_shape(noise, self.dictionary.sensors)
-        summary, parts, start = data if isinstance(data, Summary) else None, [], 0
-        with full_precision(samples):
-            for chunk in samples.split(self.chunk_size(samples)):
-                parts.append(self._solve(chunk, self._terms(num_sources, *idle), summary, start))
-                start += len(chunk)
-        estimate = join(parts, shape)
+        summary, terms = (
+            data if isinstance(data, Summary) else None,
+            self._terms(num_sources, *idle),
+        )
+        size = self.chunk_size(samples)
+        if len(samples) <= size:
+            estimate = self._solve(samples, terms, summary, shape=tuple(shape))
+        else:
+            chunks = enumerate(samples.split(size))
+            estimate = join([self._solve(c, terms, summary, n * size) for n, c in chunks], shape)
         assert estimate.doubts is not None
-        if (doubts := estimate.doubts.numpy(force=True)).any():
-            warnings.warn(warning_for(doubts.ravel()), stacklevel=4)
+        if np.count_nonzero(doubts := on_host(estimate.doubts)):
+            warnings.warn(warning_for(doubts.ravel()), stacklevel=_callers_level())
         return estimate
 
     def estimate(self, samples: Samples, num_sources: int | None) -> Estimate:
@@ -112,31 +117,32 @@ class RobustML(Estimator):
         return Terms(num_sources, self.false_alarm, 10 ** (-self.dynamic_range_db / 10), *noise)
 
     def _solve(
-        self, samples: Samples, terms: Terms, summary: Summary | None = None, start: int = 0
+        self,
+        samples: Samples,
+        terms: Terms,
+        summary: Summary | None = None,
+        start: int = 0,
+        shape: tuple[int, ...] | None = None,
     ) -> Estimate:
         key = "robust", self.false_alarm, self.dynamic_range_db
         search, layout = self.dictionary.derived(key, self._prepare)
+        gradient = any(map(carries_derivative, (samples.values, *state_of(self.dictionary))))
+        samples = samples if gradient else samples.in_numpy()
         batch = _batch(samples, summary, start)
 
-        def find(model: SteeringDictionary, factor: np.ndarray) -> Findings:
+        def find(model: SteeringDictionary, factor: np.ndarray | None = None) -> Findings:
             solver = (
                 search if model is self.dictionary else with_module(search, "dictionary", model)
             )
             wanted = terms.wanted and min(terms.wanted, model.sensors - 1)
-            form = {
-                "precision": torch.finfo(samples.dtype).eps,
-                "is_covariance": samples.is_covariance,
-            }
-            return Findings.of_ideal_array(
-                model.sensors, solver.find(factor, samples.snapshots, wanted, **form)
-            )
+            return Findings.of_ideal_array(*solver.find(samples, wanted, factor=factor))
 
         def again(row: int, kept: np.ndarray) -> Findings:
             part = self.dictionary.derived("subarrays", self._subarrays)(kept.tobytes())
             return find(part, batch.factor[row, kept][None])
 
         if terms.noise is None or terms.whitener is None:
-            findings = find(self.dictionary, batch.factor)
+            findings = find(self.dictionary)
         else:
             coupling = terms.whitener - np.eye(len(terms.whitener))
             array = CalibratedArray(self.dictionary.array, coupling=coupling)
@@ -144,7 +150,6 @@ class RobustML(Estimator):
                 with_module(self.dictionary, "array", array), terms.whitener @ batch.factor
             )
             findings.sensor_noise *= terms.noise.diagonal().real
-        gradient = any(map(carries_derivative, (samples.values, *state_of(self.dictionary))))
         if gradient:
             known = range(0 if terms.whitener is None else len(samples))
             findings.whiteners = dict.fromkeys(known, terms.whitener)
@@ -161,10 +166,11 @@ class RobustML(Estimator):
             }
         if gradient:
             manifold = self.dictionary.array.manifold()
-            fields |= with_gradients(manifold, layout, samples, findings)
+            with full_precision(samples):
+                fields |= with_gradients(manifold, layout, samples, findings)
         sources = Sources(*(fields.pop(name) for name in Sources._fields))
         return search.report(
-            samples, sources, terms.wanted, reliable=fields["doubts"] == 0, **fields
+            samples, sources, terms.wanted, shape, reliable=fields["doubts"] == 0, **fields
         )
 
     def _subarrays(self) -> Callable[[bytes], Any]:
@@ -177,9 +183,17 @@ class RobustML(Estimator):
         return SlidingL0(self.dictionary, **settings), Layout.of(self.dictionary)
 
 
+def _callers_level() -> int:
+    """Return the ``stacklevel`` of the first caller outside this library and torch."""
+    frame, level = inspect.currentframe(), 0
+    while frame and frame.f_globals.get("__name__", "").split(".")[0] in ("torchdoa", "torch"):
+        frame, level = frame.f_back, level + 1
+    return level
+
+
 def _batch(samples: Samples, summary: Summary | None, start: int) -> Batch:
     """Return the data in NumPy. ``start`` is the place of its first sample in the ``summary``."""
-    factor = samples.factor.numpy(force=True)
+    factor = on_host(samples.factor)
     if summary is not None:
         rows = slice(start, start + len(samples))
         return Batch(
@@ -188,5 +202,5 @@ def _batch(samples: Samples, summary: Summary | None, start: int) -> Batch:
     if samples.is_covariance or samples.snapshots == 1:
         return Batch(factor, samples.snapshots, None, None)
     is_native = samples.values.dtype not in (torch.bfloat16, torch.complex32)
-    values = (samples.values if is_native else samples.values.to(samples.dtype)).numpy(force=True)
+    values = on_host(samples.values if is_native else samples.values.to(samples.dtype))
     return Batch(factor, samples.snapshots, values[..., :HEAD], lambda row: moments(values[row]))

@@ -1,6 +1,6 @@
 """Greedy l0 minimisation with continuous directions."""
 
-from torchdoa.solvers.sliding_l0._sources import Sources
+from torchdoa.solvers.sliding_l0._sources import Sources, on_host
 from torchdoa.solvers.sliding_l0.solver import SlidingL0
 
 __all__ = ["SlidingL0"]

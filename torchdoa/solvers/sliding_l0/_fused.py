@@ -54,6 +54,7 @@ class FusedSearch:
             sensor_residuals=zeros((size, sensors)),
             sphericity=zeros(size),
             shared=zeros(size),
+            too_weak=zeros(size, bool),
             energies=zeros(each),
             inflation=zeros(each),
             independent=zeros(each),

@@ -13,15 +13,25 @@ from torchdoa.dictionaries import Samples, SteeringDictionary
 from torchdoa.estimates import Estimate, coefficients_of, grid_fields
 from torchdoa.solvers.sliding_l0._sources import Numbers, Sources, library
 
+_PLACE = "angles", "elevations", "ranges"
+_NUMPY_TYPES = {
+    torch.float32: {"f": np.float32, "c": np.complex64},
+    torch.float64: {"f": np.float64, "c": np.complex128},
+}
+
 
 def report(
     dictionary: SteeringDictionary,
     samples: Samples,
     sources: Sources,
     num_sources: int | None,
+    shape: tuple[int, ...] | None,
     **fields: Numbers,
 ) -> Estimate:
-    """Sort the sources. ``fields`` are further ones per sample, or ``spreads`` per source."""
+    """Sort the sources. ``fields`` are further ones per sample, or ``spreads`` per source.
+
+    The estimate gets the batch axes ``shape``, which costs less here than on its tensors.
+    """
     xp, grid, real = library(sources.points), dictionary.points, samples.dtype.to_real()
     angles, elevations, curvatures = (sources.points[..., axis] for axis in range(3))
     if grid.facing is not None:
@@ -54,12 +64,17 @@ def report(
         table = xp.concatenate([table, filler], 2)
     fields.update({name: table[row, :, :width] for row, name in enumerate(listed)})
 
-    support = _Support(dictionary, found, angles, listed.get("elevations"), listed.get("ranges"))
+    shape, place = (batch,) if shape is None else shape, map(listed.get, _PLACE)
+    support = _Support(dictionary, shape, found, *place)
     spectrum: Any = partial(support.spectrum, sources.powers, real)
     fields = {"count": count, "noise_power": sources.noise_power, **fields}
     # A power too large for single precision becomes infinite, as quietly as it does in torch.
     with np.errstate(over="ignore"):
-        fields = {name: _tensor(_cast(v, real)) for name, v in fields.items() if v is not None}
+        fields = {
+            name: _tensor(_cast(_batched(shape, values), real))
+            for name, values in fields.items()
+            if values is not None
+        }
     return Estimate(
         # Built later, it might not be under the caller's gradient mode.
         spectrum=spectrum() if xp is torch else spectrum,
@@ -72,24 +87,35 @@ def report(
 class _Support:
     """Puts each source at its nearest grid point, which costs more than finding it."""
 
-    def __init__(self, dictionary: SteeringDictionary, found: Numbers, *place: Numbers) -> None:
-        self.dictionary, self.found, self.place = dictionary, found, place
+    def __init__(
+        self,
+        dictionary: SteeringDictionary,
+        shape: tuple[int, ...],
+        found: Numbers,
+        *place: Numbers,
+    ) -> None:
+        self.dictionary, self.shape, self.found, self.place = dictionary, shape, found, place
 
     def spectrum(self, powers: Numbers, real: torch.dtype) -> Tensor:
         sample, source, point = self._indices()
         values = _tensor(powers)[sample, source]
         empty = values.new_zeros(len(powers), len(self.dictionary.grid), dtype=real)
-        return empty.index_put((sample, point), values.to(real), accumulate=True)
+        spectrum = empty.index_put((sample, point), values.to(real), accumulate=True)
+        return _batched(self.shape, spectrum)
 
     def coefficients(self, samples: Samples, amplitudes: Numbers) -> Tensor:
         sample, source, point = self._indices()
         rows = _tensor(amplitudes)[sample, source]
-        return coefficients_of(self.dictionary, samples, sample, point, rows)
+        return _batched(self.shape, coefficients_of(self.dictionary, samples, sample, point, rows))
 
     def _indices(self) -> tuple[Tensor, Tensor, Tensor]:
         sample, source = _tensor(self.found).nonzero(as_tuple=True)
         place: Any = [None if v is None else _tensor(v)[sample, source] for v in self.place]
         return sample, source, self.dictionary.points.nearest(*place)
+
+
+def _batched(shape: tuple[int, ...], values: Numbers) -> Numbers:
+    return values.reshape((*shape, *values.shape[1:]))
 
 
 def _tensor(values: Numbers) -> Tensor:
@@ -102,8 +128,7 @@ def _cast(values: Numbers, real: torch.dtype) -> Numbers:
         kind = real.to_complex() if values.is_complex() else real
         is_exact = not (values.is_floating_point() or values.is_complex())
         return (values if is_exact else values.to(kind)).contiguous()
-    kinds = {"f": "f", "c": "F"} if real == torch.float32 else {"f": "d", "c": "D"}
-    return np.array(values, kinds.get(values.dtype.kind), order="C")
+    return np.asarray(values, _NUMPY_TYPES[real].get(values.dtype.kind), order="C")
 
 
 def _in_front(angles: Numbers, elevations: Numbers, facing: list[float]) -> tuple[Numbers, ...]:

@@ -36,7 +36,7 @@ def library(values: Numbers) -> Any:
 
 
 def on_host(values: Numbers) -> np.ndarray:
-    return values.detach().cpu().numpy() if isinstance(values, Tensor) else values
+    return values.detach().cpu().resolve_conj().numpy() if isinstance(values, Tensor) else values
 
 
 def with_far_sources(

@@ -127,13 +127,20 @@ class SlidingL0(Solver):
         return self._with_progress(sources, plan, sources.iterations, sources.converged), checks
 
     def report(
-        self, samples: Samples, sources: Sources, num_sources: int | None, **fields: Numbers
+        self,
+        samples: Samples,
+        sources: Sources,
+        num_sources: int | None,
+        shape: tuple[int, ...] | None = None,
+        **fields: Numbers,
     ) -> Estimate:
         """Return the estimate of what ``find`` gave, with any further ``fields`` of its own."""
         usual = {"iterations": sources.iterations, "converged": sources.converged}
         if "objective" not in fields:
             usual["objective"] = _objective(sources, None)
-        return _report.report(self.dictionary, samples, sources, num_sources, **usual | fields)
+        return _report.report(
+            self.dictionary, samples, sources, num_sources, shape, **usual | fields
+        )
 
     def chunk_size(self, samples: Samples) -> int:
         # No X is held, and longer runs of the kernel keep its threads busier.
