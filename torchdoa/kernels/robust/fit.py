@@ -121,6 +121,12 @@ def fit_rough_array(
         if settled or taken >= steps or not logarithm + cost < math.inf:
             break
 
+        # P absorbs a common amplitude. Left free, it would drift so as to make E look small.
+        common = 0.0
+        for i in range(size):
+            common += step[i] / sensors if table[FAMILY, free[i]] == AMPLITUDES else 0.0
+        for i in range(size):
+            step[i] -= common if table[FAMILY, free[i]] == AMPLITUDES else 0.0
         level = values[0]
         target, before, taken = probable_errors(cross, step), cost, taken + 1
         for _ in range(6):

@@ -1,7 +1,6 @@
 """One explanation of a covariance: its sources and faults, fitted, and the evidence for it."""
 
 import math
-from dataclasses import dataclass
 from functools import cached_property
 
 import numpy as np
@@ -9,17 +8,10 @@ import numpy as np
 from torchdoa.kernels.robust import fit as kernel
 from torchdoa.kernels.robust.fit import (
     AMPLITUDES,
-    ANCHORED,
     CROSSTALK,
-    FAMILY,
     FIELD,
-    FLOORS,
-    LEAST,
-    MEAN,
-    MOST,
     PATTERNS,
     PHASES,
-    REACH,
     SCALE,
     SPREAD,
     STRAY,
@@ -29,127 +21,27 @@ from torchdoa.kernels.robust.fit import (
 )
 from torchdoa.kernels.robust.model import (
     CURVATURE,
-    LOG_POWER,
-    LOG_TAILS,
     LOG_VARIANCE,
     PER_SOURCE,
-    SHRINKAGE,
     Scene,
 )
-from torchdoa.solvers.robust_ml._layout import Layout
+from torchdoa.solvers.robust_ml._observation import ANGLE_PRIOR, Observation
 
 # A toll is minus the log of the prior odds of a part of the model. These are of the families, in
 # their order.
 _FAMILY_TOLLS = 2.0, 2.0, 2.0, 2.0, 4.0, 3.0
-_INEXACT_TOLL = 4.0  # that no model on offer is exact
-_DEPARTURE_TOLL = 3.0  # that sources are near, or off the plane of the search
+_DEPARTURE_TOLL = 4.0  # that sources are near, or off the plane of the search
 _SPREAD_TOLL = 1.0
+# The rms phase across the array of a spread that could be a pair a fifth of a beamwidth apart.
+# Wider spreads are rarer, and pay twice.
+NARROW = 0.18
+PROMISING = 4.0  # a move is tried if it promises this much log-likelihood, as a source costs more
 _INDEPENDENT = 0.8  # the prior probability that a source is uncorrelated with stronger ones
 _POWER_RANGE = 10.0  # a power's prior is uniform over this many natural logs
 _USUAL_ERROR = 0.3  # relative errors of the response are seldom much larger
-_ANGLE_PRIOR = 0.5  # radians. It damps steps where the data say little, and never pulls.
 _LOCATED = 0.1  # rms radians of phase: the standard error of a source at the threshold
 _QUIET = 0.05  # noise below this share of the power leaves the gains plain to see
-# Above this share of noise, amplitudes would only serve to mimic the taper of an extended source.
-_FAINT = 0.9
-_WIDEST = math.radians(20)  # of a spread. Anything wider is a diffuse field.
 _STEPS = 30
-
-
-@dataclass(frozen=True, eq=False)
-class Observation:
-    """A covariance with a mean diagonal of 1, and the terms on which it is to be explained."""
-
-    layout: Layout
-    covariance: np.ndarray
-    snapshots: float | None  # the independent ones, if known
-    false_alarm: float
-    noise: np.ndarray | None = None  # the shape of the receiver's noise, with a mean diagonal of 1
-
-    @cached_property
-    def scene(self) -> Scene:
-        layout = self.layout
-        noise = np.eye(layout.sensors, dtype=complex) if self.noise is None else self.noise
-        fields = layout.fields[0]
-        return Scene(self.covariance, layout.rates, layout.mixing, fields, noise, layout.axes)
-
-    @property
-    def most(self) -> float:
-        return self.snapshots or 1e8
-
-    @property
-    def inexact_toll(self) -> float:
-        return _INEXACT_TOLL if self.snapshots else 0.0
-
-    @cached_property
-    def logdet(self) -> float:
-        """That of the covariance, or minus infinity if too few snapshots leave it singular."""
-        if self.most < self.layout.sensors + 1:
-            return -math.inf
-        return float(np.linalg.slogdet(self.covariance)[1])
-
-    @cached_property
-    def floors(self) -> np.ndarray:
-        """What the other sensors cannot predict of each ``(M,)``, which is nearly its noise."""
-        noise, few = self.scene.noise, self.most <= 2 * self.layout.sensors
-        loading = 0.0
-        if few:  # They leave directions empty by chance, which the weaker eigenvalues fill.
-            rank = min(int(self.most), len(noise))
-            levels = np.linalg.eigvalsh(self.covariance)[::-1]
-            loading = levels[rank // 2 : rank].mean() * rank / len(noise)
-        precision = np.linalg.inv(self.covariance + loading * noise)
-        usual = 1 if self.noise is None else np.linalg.inv(noise).diagonal().real
-        return np.abs(usual / precision.diagonal().real)
-
-    @cached_property
-    def usual_floor(self) -> float:
-        return float(np.sort(self.floors)[len(self.floors) // 2])
-
-    @property
-    def is_faint(self) -> bool:
-        return self.usual_floor > _FAINT
-
-    @cached_property
-    def table(self) -> np.ndarray:
-        """The parameters of the array and the noise at their starting values."""
-        sensors, (fields, diffuse) = self.layout.sensors, self.layout.fields
-        sizes = 1, sensors, sensors, sensors, diffuse, len(fields) - diffuse
-        table = np.zeros((8, sum(sizes)))
-        table[FAMILY] = np.repeat([-1, FLOORS, AMPLITUDES, PHASES, FIELD, CROSSTALK], sizes)
-        table[REACH] = np.repeat([1.5, 1.5, 0.7, 0.7, np.inf, np.inf], sizes)
-        table[VARIANCE, 1:], table[ANCHORED, 1:] = 1, 1
-        table[LEAST], table[MOST] = -np.inf, np.inf
-        table[VARIANCE, 0] = 9
-        floors = np.log(self.floors)
-        table[VALUE, 0] = floors.mean()
-        table[VALUE, 1 : 1 + sensors] = floors - floors.mean()
-        table[LEAST, 0] = min(floors.min() - 8, -20)
-        return table
-
-    @cached_property
-    def source_table(self) -> np.ndarray:
-        """The parameters ``(8, PER_SOURCE)`` of a far point source."""
-        layout, table = self.layout, np.zeros((8, PER_SOURCE))
-        table[FAMILY], table[LEAST], table[MOST] = -1, -np.inf, np.inf
-        table[VARIANCE, : layout.axes] = _ANGLE_PRIOR**2
-        table[LEAST, : layout.axes], table[MOST, : layout.axes] = layout.bounds[:, : layout.axes]
-        nearest = 1 / max(layout.radius, 0.1)
-        table[REACH] = *3 * [0.7 / layout.sharpness], nearest / layout.sharpness, 1.5, 1.5, 1.5
-        table[LEAST, SHRINKAGE:LOG_TAILS] = -1, 0, -25
-        table[MOST, SHRINKAGE:LOG_TAILS] = 0.9, 0.8 * nearest, 2 * math.log(_WIDEST)
-        # Between a source that moves evenly (0.4) and a Gaussian spread (1).
-        table[ANCHORED, LOG_TAILS : LOG_POWER + 1], table[MEAN, LOG_TAILS] = 1, math.log(0.65)
-        return table
-
-    def point_sources(self, directions: np.ndarray, departure: int | None = None) -> np.ndarray:
-        """Return the tables ``(8, K, PER_SOURCE)`` of sources, with one more coordinate free."""
-        tables = np.repeat(self.source_table[:, None], len(directions), axis=1)
-        tables[VALUE, :, :4] = directions
-        for axis in {departure, CURVATURE if self.layout.ranged else None} - {None}:
-            tables[VARIANCE, :, axis] = (
-                0.15 / self.layout.radius if axis == CURVATURE else 0.2
-            ) ** 2
-        return tables
 
 
 class Hypothesis:
@@ -211,8 +103,21 @@ class Hypothesis:
         most, toll = float(self.observation.most), self.observation.inexact_toll
         terms = float(snapshots), most, logdet, toll, steps
         self.outcome = kernel.fit_rough_array(scene, *arrays, *terms)
-        for name in "signals", "score":
+        for name in "signals", "score", "gains", "noise", "deviations", "waveforms":
             vars(self).pop(name, None)
+
+    def __copy__(self) -> "Hypothesis":
+        twin = object.__new__(Hypothesis)
+        vars(twin).update(vars(self))
+        twin.table, twin.families, twin.errors = (
+            self.table.copy(),
+            self.families.copy(),
+            self.errors.copy(),
+        )
+        twin.emitters = twin.table[:, self.observation.table.shape[1] :].reshape(
+            self.emitters.shape
+        )
+        return twin
 
     @property
     def scales(self) -> np.ndarray:
@@ -222,7 +127,7 @@ class Hypothesis:
     def directions(self) -> np.ndarray:
         return self.emitters[VALUE, :, :4]
 
-    @property
+    @cached_property
     def gains(self) -> np.ndarray:
         sensors = len(self.errors)
         logs = self.table[VALUE, 1 + sensors : 1 + 3 * sensors]
@@ -232,7 +137,7 @@ class Hypothesis:
     def floors(self) -> np.ndarray:
         return np.exp(self.table[VALUE, 0] + self.table[VALUE, 1 : 1 + len(self.errors)])
 
-    @property
+    @cached_property
     def noise(self) -> np.ndarray:
         """The covariance ``(M, M)`` of the receiver's noise and the diffuse field."""
         scene, gains, deviations = self.observation.scene, self.gains, np.sqrt(self.floors)
@@ -266,6 +171,25 @@ class Hypothesis:
         return None
 
     @property
+    def responses(self) -> np.ndarray:
+        """G A + E, ``(M, K)``."""
+        return self.outcome.columns + self.errors
+
+    @cached_property
+    def waveforms(self) -> int:
+        """The rank of P: how many beams rise further above the noise than chance lifts any."""
+        edge = (1 + math.sqrt(len(self.errors) / self.outcome.snapshots)) ** 2
+        return sum(level > edge for level in self.outcome.levels.tolist())
+
+    @property
+    def has_errors(self) -> bool:
+        return bool(self.scales[AMPLITUDES] or self.scales[PHASES] or self.scales[PATTERNS])
+
+    @property
+    def has_field(self) -> bool:
+        return bool(self.scales[FIELD] or self.scales[CROSSTALK])
+
+    @property
     def is_inexact(self) -> bool:
         return self.outcome.snapshots < self.observation.most
 
@@ -280,7 +204,7 @@ class Hypothesis:
     def powers(self) -> np.ndarray:
         return self.signals[0].diagonal().real
 
-    @property
+    @cached_property
     def deviations(self) -> np.ndarray:
         """The standard errors ``(K, PER_SOURCE)`` of the sources' parameters."""
         variances = np.zeros(self.table.shape[1])
@@ -311,7 +235,7 @@ class Hypothesis:
         layout, total = self.observation.layout, 0.0
         # Noise reaches a Bayes factor of 1 in about 3 % of trials, and rarer in proportion.
         each = math.log(0.03 / self.observation.false_alarm) + layout.log_span
-        each -= layout.axes * math.log(_ANGLE_PRIOR * math.sqrt(2 * math.pi))
+        each -= layout.axes * math.log(ANGLE_PRIOR * math.sqrt(2 * math.pi))
         columns = self.directions[:, :2], self.deviations[:, 0], self.spreads, self.traits[STRAY]
         for direction, deviation, spread, stray in zip(*(c.tolist() for c in columns), strict=True):
             if stray:
@@ -321,8 +245,12 @@ class Hypothesis:
             total += each - math.log(max(rate / layout.sharpness, 0.05))
             # Laplace's approximation flatters a source that could be anywhere in a beam.
             total += 2 * math.log(max(deviation * rate / _LOCATED, 1))
-            total += _SPREAD_TOLL * (spread > 0)
+            total += _SPREAD_TOLL * ((spread > 0) + (spread * rate > NARROW))
         return total
+
+
+def better(first: Hypothesis, second: Hypothesis) -> Hypothesis:
+    return second if second.score > first.score else first
 
 
 def _log_gains(observation: Observation, directions: np.ndarray) -> np.ndarray:

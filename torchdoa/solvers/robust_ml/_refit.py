@@ -4,15 +4,17 @@ import numpy as np
 from scipy.special import ndtri
 
 from torchdoa.kernels.robust.fit import PATTERNS, PHASES
-from torchdoa.solvers.robust_ml._conditioning import conditioned, failed_sensors
+from torchdoa.solvers.robust_ml._conditioning import conditioned, failed_sensors, median
 from torchdoa.solvers.robust_ml._doubts import Doubt
 from torchdoa.solvers.robust_ml._findings import Findings, as_points
-from torchdoa.solvers.robust_ml._hypothesis import Hypothesis, Observation
+from torchdoa.solvers.robust_ml._hypothesis import Hypothesis
 from torchdoa.solvers.robust_ml._layout import Layout
+from torchdoa.solvers.robust_ml._observation import Observation
 from torchdoa.solvers.robust_ml._selection import select
 from torchdoa.solvers.robust_ml._snapshots import Moments
+from torchdoa.solvers.robust_ml._spreads import is_tail
 from torchdoa.solvers.robust_ml._stages import Terms
-from torchdoa.solvers.robust_ml._verdict import doubts_of, polish, standard_errors
+from torchdoa.solvers.robust_ml._verdict import doubts_of, polished, standard_errors
 
 _ROUNDING = 1e-9  # noise of this power, over the mean, keeps the fit of exact data well conditioned
 
@@ -59,6 +61,8 @@ def refit(
     fit = select(observation, found, fits, terms.wanted)
     findings.doubts[row] = doubts_of(fit, terms.wanted is not None)
     order = np.argsort(-fit.powers)
+    if fit.traits.any():
+        order = order[~is_tail(fit)[order]]
     within = fit.powers[order] > terms.floor ** (2 if terms.wanted else 1) * fit.powers.max(
         initial=0
     )
@@ -66,23 +70,17 @@ def refit(
     findings.beyond_dynamic_range[row] = not within.all()
     # Where no fault shows, the search's tests stand: they hold their rate of false alarms, and
     # know more of few snapshots and many sources. Sources on all but one sensor fit anything.
-    tested = len(found) < layout.sensors - 1
-    undecided = fit.is_inexact and snapshots is not None
-    if (
-        fits
-        and plain
-        and kept.all()
-        and (
-            (fit.is_ideal or undecided)
-            if tested
-            else fit.is_ideal and (findings.doubts[row] or fit.count == len(found))
-        )
-    ):
+    tested, doubted = len(found) < layout.sensors - 1, bool(findings.doubts[row])
+    if tested:
+        stands = fit.is_ideal or (fit.is_inexact and snapshots is not None)
+    else:
+        stands = fit.is_ideal and (doubted or fit.count == len(found))
+    if stands and fits and plain and kept.all():
         findings.sensor_noise[row] = findings.noise_power[row]
-        findings.doubts[row] = Doubt.TOO_MANY_SOURCES * (not tested and findings.doubts[row] != 0)
+        findings.doubts[row] &= Doubt.SWAPPED_CHANNELS | Doubt.FLIPPED_CHANNEL
+        findings.doubts[row] |= Doubt.TOO_MANY_SOURCES * (doubted and not tested)
         return
-    polish(fit)
-    _record(fit, order, factor, kept, scale, findings, row)
+    _record(polished(fit), order, factor, kept, scale, findings, row)
 
 
 def _record(
@@ -103,17 +101,17 @@ def _record(
     findings.put(
         row,
         points=points,
-        errors=np.nan_to_num(errors, nan=180.0).clip(max=180),
+        errors=np.fmin(errors, 180),
         powers=fit.powers[order] * scale,
         amplitudes=amplitudes,
         spreads=np.degrees(fit.spreads[order]),
     )
-    residual = factor[kept] - (outcome.columns + fit.errors)[:, order] @ amplitudes
+    residual = factor[kept] - fit.responses[:, order] @ amplitudes
     findings.residual[row] = np.vdot(residual, residual).real
     noise = fit.noise
     findings.sensor_gains[row], findings.sensor_noise[row, kept] = 0, noise.diagonal().real * scale
     findings.sensor_gains[row, kept] = fit.gains
-    findings.noise_power[row] = np.median(findings.sensor_noise[row, kept])
+    findings.noise_power[row] = median(findings.sensor_noise[row, kept])
     findings.phase_variance[row] = fit.scales[PHASES] + fit.scales[PATTERNS] / 2
     if findings.whiteners is not None:
         levels, vectors = np.linalg.eigh(noise)

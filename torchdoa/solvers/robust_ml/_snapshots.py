@@ -147,16 +147,16 @@ class Summary(Covariance):
             if not np.isfinite(values).all():
                 raise ValueError("the data holds NaN or infinite samples: remove or replace them")
             shape = values.shape[:-1]
-            flat = values.reshape(math.prod(shape[:-1]), *values.shape[-2:]).astype(complex)
-            gram, total = gram + flat @ flat.conj().swapaxes(1, 2), total + flat.shape[2]
-            held.append(flat)
+            held.append(values.reshape(math.prod(shape[:-1]), *values.shape[-2:]).astype(complex))
+            gram, total = gram + held[-1] @ held[-1].conj().swapaxes(1, 2), total + values.shape[-1]
             if (waiting := sum(part.shape[2] for part in held)) >= 2 * SEGMENT:
-                joined, ready = np.concatenate(held, axis=2), (waiting // SEGMENT - 1) * SEGMENT
-                self._add(joined[..., :ready])
-                held = [joined[..., ready:]]
+                held, ready = [np.concatenate(held, axis=2)], (waiting // SEGMENT - 1) * SEGMENT
+                self._add(held[0][..., :ready])
+                held = [held[0][..., ready:].copy()]
         if shape is None or not total:
             raise ValueError("the data is empty: give at least one snapshot")
-        self._add(np.concatenate(held, axis=2))
+        held = [np.concatenate(held, axis=2)]
+        self._add(held[0])
         super().__init__(torch.from_numpy(gram / total).reshape(*shape, -1).to(dtype), total)
 
     def _add(self, captures: np.ndarray) -> None:

@@ -1,58 +1,107 @@
 """The error bars of the chosen hypothesis, and the reasons to doubt it."""
 
-import itertools
+import copy
 import math
 
 import numpy as np
 from scipy.special import stdtrit
 
-from torchdoa.kernels.robust.fit import (
-    AMPLITUDES,
-    CROSSTALK,
-    FIELD,
-    FREEDOM,
-    PATTERNS,
-    PHASES,
-    TOLL,
-)
+from torchdoa.kernels.robust.fit import AMPLITUDES, FREEDOM, PATTERNS, PHASES, TOLL
 from torchdoa.kernels.robust.model import CURVATURE, SHRINKAGE
+from torchdoa.solvers.robust_ml._conditioning import median
 from torchdoa.solvers.robust_ml._doubts import Doubt
 from torchdoa.solvers.robust_ml._hypothesis import Hypothesis
+from torchdoa.solvers.robust_ml._wiring import wiring_fault
 
-# Errors of phase, in radians rms, beyond which an array is not the one described; and the error
-# at one sensor beyond which a fault in the wiring is looked for.
-_MISMATCH, _SUSPECT = math.radians(28), math.radians(25)
-# What is unexplained may reach this share of the strongest source, as distortion does.
+# Errors of phase, in radians rms, and of log amplitude, beyond which an array is not the one
+# described; and the error at one sensor beyond which a fault in the wiring is looked for.
+_MISMATCH, _AMPLITUDE_MISMATCH, _SUSPECT = math.radians(28), 1.0, math.radians(28)
+# What is unexplained may reach this share of the strongest source, as distortion does; or where
+# there is none, of the noise.
 _UNEXPLAINED = 0.25
 _WRONG_SCALE = 0.04  # of the wavelength
+# Coloured noise with this many times the sources' power could be as many sources as sensors.
+_DOMINANT = 1.5
+_TRIAL_VARIANCE = 1e-3  # of errors that were dropped, when they get another hearing
+_WANDERING = 2.0  # standard errors by which the last fit may move a source
+_AKIN = 10.0  # E this much smaller in variance than the phases may well be as large
+_FEWEST = 1.5  # degrees of freedom, since Student's quantile explodes below
+_Z = 1.96
 
 
-def polish(fit: Hypothesis) -> None:
-    """Refit for the error bars, in place.
+def polished(fit: Hypothesis) -> Hypothesis:
+    """Return the same hypothesis, fitted again for its error bars.
 
     The selection discounts all the snapshots where the model is not exact, and drops errors that
     are merely likely. Here what is unexplained becomes noise of a known shape, and those errors
     return. Their size is known from few numbers, so it is widened to Student's quantile.
     """
-    observation, outcome = fit.observation, fit.outcome
-    scene, snapshots = observation.scene, outcome.snapshots
+    if not fit.count or not (fit.is_inexact or fit.scales.any()):
+        return fit
+    observation, sensors, final = fit.observation, len(fit.errors), copy.copy(fit)
+    scene, snapshots = observation.scene, fit.outcome.snapshots
     if fit.is_inexact and observation.snapshots:
         deviations, snapshots = np.sqrt(fit.floors), observation.snapshots
-        trust = (1 - outcome.snapshots / snapshots) * (1 - len(deviations) / snapshots)
-        shape = scene.noise + trust * leftover(fit) / np.outer(deviations, deviations)
+        trust = (1 - fit.outcome.snapshots / snapshots) * (1 - sensors / snapshots)
+        shape = scene.noise + trust * _leftover(fit) / np.outer(deviations, deviations)
         scene = scene._replace(noise=shape)
-    if fit.is_inexact or fit.scales.any():
-        kinds = [AMPLITUDES, PHASES, PATTERNS][: 2 + (fit.count > 1)]
-        kinds = [PHASES] if observation.is_faint else kinds
-        fit.scales[kinds] = np.maximum(fit.scales[kinds], 1e-3 * (fit.scales[kinds] == 0))
-        fit.families[TOLL] = -np.inf
-        fit.families[TOLL, kinds] = 1.0
-        fit.refit(scene, snapshots, -math.inf)
-    if fit.scales[[PHASES, PATTERNS]].any():
-        learned, freedom = fit.scales.copy(), np.maximum(fit.families[FREEDOM], 1.5)
-        fit.scales[[PHASES, PATTERNS]] *= (stdtrit(freedom[[PHASES, PATTERNS]], 0.975) / 1.96) ** 2
-        fit.refit(scene, snapshots, -math.inf, steps=0)
-        fit.scales[:] = learned
+    kinds = (
+        [PHASES]
+        if observation.is_faint
+        else [AMPLITUDES, PHASES, PATTERNS][: 1 + min(fit.count, 2)]
+    )
+    # On few sensors one kind of error can stand in for another. Each then starts as large as any,
+    # and stays unless the data speaks against it.
+    final.scales[kinds] = np.where(
+        fit.scales[kinds], fit.scales[kinds], max(fit.scales[kinds].max(), _TRIAL_VARIANCE)
+    )
+    final.families[TOLL] = -np.inf
+    final.families[TOLL, kinds] = -1.5 if fit.has_errors or fit.is_inexact else 1.0
+    final.refit(scene, snapshots, -math.inf)
+    moved = np.abs(final.directions - fit.directions)[:, :2] - _WANDERING * fit.deviations[:, :2]
+    lost = moved.max() * observation.layout.sharpness > 0.1 or not math.isfinite(
+        final.outcome.evidence
+    )
+    if lost or final.scales[AMPLITUDES] > max(fit.scales[AMPLITUDES], _AMPLITUDE_MISMATCH / 4):
+        final, scene, snapshots = copy.copy(fit), observation.scene, fit.outcome.snapshots
+
+    if fit.is_inexact or final.scales[PHASES] or final.scales[PATTERNS]:
+        learned, final.scales[:] = final.scales.copy(), _cautious_scales(final, fit.scales > 0)
+        # Distortion follows the signal's waveform, so all its scatter may fall into the phases.
+        distorted = snapshots > fit.outcome.snapshots
+        cautious, final.families[TOLL] = final.scales.copy(), -np.inf
+        # Where E shows, common gains that seem to explain the rest may have dragged the angles.
+        for steps in (1, 1, 1, 0) if fit.scales[PATTERNS] and fit.scales[PHASES] else (0,):
+            final.refit(scene, snapshots / (1 + distorted), -math.inf, steps)
+            final.scales[:] = cautious
+        final.scales[:] = learned
+    return final
+
+
+def _cautious_scales(fit: Hypothesis, evident: np.ndarray) -> np.ndarray:
+    """Return the variances for error bars. The ``evident`` families have earned their toll."""
+    scales, sensors = fit.scales.copy(), len(fit.errors)
+    freedom = fit.families[FREEDOM] * (scales > 0)
+
+    def student(freedom: float) -> float:
+        return float(stdtrit(max(freedom, _FEWEST), 0.975) / _Z) ** 2
+
+    if evident[PHASES] and evident[AMPLITUDES]:
+        # Errors of both kinds tend to be alike in size, and the phases may look small by chance.
+        both = [AMPLITUDES, PHASES]
+        pooled = scales[both] @ freedom[both] / max(freedom[both].sum(), _FEWEST)
+        scales[PHASES] = max(scales[PHASES] * student(freedom[PHASES]), pooled)
+    elif evident[PHASES] or freedom[PHASES] > _FEWEST:
+        scales[PHASES] *= student(freedom[PHASES])
+    if evident[PATTERNS]:  # The gains and the angles have taken a part of E.
+        left = max(freedom[PATTERNS] - freedom[AMPLITUDES] - freedom[PHASES] - fit.count, _FEWEST)
+        scales[PATTERNS] *= student(left) * max(freedom[PATTERNS] / left, 1)
+        scales[PATTERNS] = max(scales[PATTERNS], min(scales[PHASES], _AKIN * scales[PATTERNS]) / 2)
+    # E's prior divides it between amplitude and phase, but errors of position are all phase.
+    scales[PATTERNS] *= 2
+    if fit.count > 1 and sensors - fit.count <= 2:  # Then amplitudes can fit nearly any error.
+        scales[PATTERNS] = max(scales[PATTERNS], scales[AMPLITUDES])
+    return scales
 
 
 def standard_errors(fit: Hypothesis) -> np.ndarray:
@@ -61,95 +110,76 @@ def standard_errors(fit: Hypothesis) -> np.ndarray:
     A source that moves, or comes from one direction at a time, is seen at the mean of its
     directions weighted by its power. That wanders four times as much as a Gaussian field's.
     """
-    errors = fit.deviations[:, :4]
-    wander = fit.spreads * math.sqrt(1.5 / (fit.observation.snapshots or fit.outcome.snapshots))
+    errors = fit.deviations[:, :4].copy()
+    wander = fit.spreads * math.sqrt(2 / (fit.observation.snapshots or fit.outcome.snapshots))
     errors[:, :2] = np.hypot(errors[:, :2], wander[:, None])
     return errors
 
 
-def leftover(fit: Hypothesis) -> np.ndarray:
+def doubts_of(fit: Hypothesis, counted: bool) -> Doubt:
+    """Return the doubts about a fit. ``counted`` says that the number of sources was given."""
+    if not math.isfinite(fit.outcome.evidence):
+        return Doubt.UNEXPLAINED
+    doubts, sensors = _about_the_array(fit), len(fit.errors)
+    strongest, noise = fit.powers.max(initial=0), median(fit.noise.diagonal().real)
+    if fit.is_inexact:
+        excess = np.linalg.eigvalsh(_leftover(fit))[-1]
+        chance = (1 + math.sqrt(sensors / fit.observation.most)) ** 2 - 1
+        if excess > max(
+            _UNEXPLAINED * max(sensors * strongest, noise),
+            2 * chance * noise,
+            noise * (fit.count > 0),
+        ):
+            doubts |= Doubt.UNEXPLAINED if fit.count else Doubt.TOO_MANY_SOURCES
+    if not counted and not doubts & _WIRING and _is_crowded(fit, noise):
+        doubts |= Doubt.TOO_MANY_SOURCES
+    return doubts
+
+
+_WIRING = Doubt.SWAPPED_CHANNELS | Doubt.FLIPPED_CHANNEL
+
+
+def _about_the_array(fit: Hypothesis) -> Doubt:
+    layout, scales, axis = fit.observation.layout, fit.scales, fit.departure
+    main, doubts = fit.powers > _UNEXPLAINED * fit.powers.max(initial=0), Doubt(0)
+    # Within the Fraunhofer distance, 2 D^2 / wavelength.
+    if axis == CURVATURE and (fit.directions[main, axis] * 8 * layout.radius**2 > 1).any():
+        doubts |= Doubt.NEAR_SOURCE
+    if axis == SHRINKAGE and (fit.directions[main, axis] < -_WRONG_SCALE).any():
+        doubts |= Doubt.WRONG_WAVELENGTH
+    # A fault in the wiring shows as large errors, as coherent ghosts, or as no fit at all.
+    worst = 0.0
+    if fit.has_errors:
+        ratios = (fit.responses * fit.outcome.columns.conj())[:, main] * fit.gains[:, None]
+        worst = np.abs(np.angle(ratios * ratios.sum(0).conj())).max(initial=0)
+    lost = fit.outcome.snapshots < min(2 * len(fit.errors), fit.observation.most)
+    if (worst > _SUSPECT or fit.count > fit.waveforms or lost) and (
+        fault := wiring_fault(fit.observation)
+    ):
+        return fault
+    phases = scales[PHASES] + scales[PATTERNS] / 2
+    if phases > _MISMATCH**2 or scales[AMPLITUDES] > _AMPLITUDE_MISMATCH**2:
+        doubts |= Doubt.ARRAY_MISMATCH
+    return doubts
+
+
+def _is_crowded(fit: Hypothesis, noise: float) -> bool:
+    """Whether more sources, or others, would give the same data."""
+    sensors, count, power = len(fit.errors), fit.count, fit.powers.sum()
+    # One source more would fit anything. On two sensors, a floor 10 dB down rules it out.
+    if count >= sensors - 1 and (sensors > 2 or noise > power / 10):
+        return True
+    if count > fit.waveforms > 0 and 2 * count >= sensors + fit.waveforms:  # Wax and Ziskind 1989
+        return True
+    if not fit.has_field:
+        return False
+    levels = np.linalg.eigvalsh(fit.field)
+    return bool(levels.mean() - levels[0] > max(_DOMINANT * power, noise / 2))
+
+
+def _leftover(fit: Hypothesis) -> np.ndarray:
     """Return the covariance ``(M, M)`` outside the sources' span, less the model's."""
     scene, scales = fit.observation.scene, np.sqrt(fit.floors)
     noise = fit.outcome.diffuse + scene.noise * np.outer(scales, scales)
     outside = noise @ fit.outcome.projector
     return outside @ (scene.covariance - noise) @ outside.conj().T
-
-
-def doubts_of(fit: Hypothesis, counted: bool) -> Doubt:
-    """Return the doubts about a fit. ``counted`` says that the number of sources was given."""
-    layout, sensors, doubts = fit.observation.layout, len(fit.errors), Doubt(0)
-    if not math.isfinite(fit.outcome.evidence):
-        return Doubt.UNEXPLAINED
-    scales, powers, floors = fit.scales, fit.powers, fit.floors
-    strongest, axis = powers.max(initial=0), fit.departure
-    main = powers > _UNEXPLAINED * strongest
-    if scales[[PHASES, PATTERNS]].any():
-        doubts |= _wiring(fit, main)
-        if not doubts and scales[PHASES] + scales[PATTERNS] / 2 > _MISMATCH**2:
-            doubts |= Doubt.ARRAY_MISMATCH
-    if scales[AMPLITUDES] > 1:
-        doubts |= Doubt.ARRAY_MISMATCH
-    # Within the Fraunhofer distance, 2 D^2 / wavelength.
-    if axis == CURVATURE and (fit.directions[main, axis] * 8 * layout.radius**2 > 1).any():
-        doubts |= Doubt.NEAR_SOURCE
-    if axis == SHRINKAGE and (fit.directions[main, axis] < -_WRONG_SCALE).all():
-        doubts |= Doubt.WRONG_WAVELENGTH
-
-    noise = float(np.median(floors + fit.outcome.diffuse.diagonal().real))
-    if fit.is_inexact:
-        excess = np.linalg.eigvalsh(leftover(fit))[-1]
-        chance = noise * ((1 + math.sqrt(sensors / (fit.observation.snapshots or 1e8))) ** 2 - 1)
-        if excess > max(_UNEXPLAINED * sensors * strongest, 2 * chance, noise):
-            doubts |= Doubt.UNEXPLAINED if fit.count else Doubt.TOO_MANY_SOURCES
-    if not counted:
-        # One source more would fit anything. On two sensors, a low noise floor rules it out.
-        if fit.count >= sensors - 1 and (sensors > 2 or noise > 0.1 * strongest):
-            doubts |= Doubt.TOO_MANY_SOURCES
-        # Beyond this count, other sources with as few waveforms give the same data.
-        edge = (1 + math.sqrt(sensors / fit.outcome.snapshots)) ** 2
-        waveforms = np.count_nonzero(fit.outcome.levels > edge)
-        if fit.count > waveforms > 0 and 2 * fit.count >= sensors + waveforms:
-            doubts |= Doubt.TOO_MANY_SOURCES
-        if (
-            scales[[FIELD, CROSSTALK]].any()
-            and _field_power(fit) > max(1.5 * powers.sum(), 0)
-            and _field_power(fit) > 0.5 * noise
-        ):
-            doubts |= Doubt.TOO_MANY_SOURCES
-    return doubts
-
-
-def _field_power(fit: Hypothesis) -> float:
-    """Return the power per sensor of the part of the diffuse noise that is not white."""
-    levels = np.linalg.eigvalsh(fit.field)
-    return float(levels.mean() - levels[0])
-
-
-def _wiring(fit: Hypothesis, main: np.ndarray) -> Doubt:
-    """Return the fault, if undoing one swap or one sign removes most of a large misfit."""
-    layout, sensors = fit.observation.layout, len(fit.errors)
-    actual = (fit.outcome.columns + fit.errors)[:, main]
-    ratios = actual / np.where(
-        (nominal := layout.responses(fit.directions[main]).T) == 0, 1, nominal
-    )
-    if not np.abs(np.angle(ratios * ratios.sum(0).conj())).max(initial=0) > _SUSPECT:
-        return Doubt(0)
-    suspects = np.argsort(-np.abs(ratios - ratios.mean(0)).max(1))[:6]
-    basis = np.linalg.qr(actual)[0]
-    repairs = [basis]
-    for m in suspects:
-        repairs.append(basis * np.where(np.arange(sensors) == m, -1, 1)[:, None])
-    for pair in itertools.combinations(suspects, 2):
-        repairs.append(basis.copy())
-        repairs[-1][list(pair)] = basis[list(pair[::-1])]
-    atoms = layout.atoms / np.linalg.norm(layout.atoms, axis=1, keepdims=True)
-    misfits = 1 - np.square(np.abs(atoms.conj() @ np.array(repairs))).sum(2)
-    owners = np.abs(atoms.conj() @ nominal).argmax(1)
-    totals = sum(misfits[:, owners == k].min(1, initial=1) for k in range(nominal.shape[1]))
-    best = int(np.argmin(totals))
-    # By chance, one of the repairs leaves a share s of n real numbers with probability s^(n / 2).
-    freedom = nominal.shape[1] * (sensors - nominal.shape[1] - 1)
-    share = max(totals[best], 0) / max(totals[0], 1e-12)  # type: ignore[index]
-    if share > min(0.4, (0.02 / len(repairs)) ** (2 / max(freedom, 1))):
-        return Doubt(0)
-    return Doubt.FLIPPED_CHANNEL if best <= len(suspects) else Doubt.SWAPPED_CHANNELS

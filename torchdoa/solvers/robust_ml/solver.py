@@ -144,8 +144,9 @@ class RobustML(Estimator):
         if terms.noise is None or terms.whitener is None:
             findings = find(self.dictionary)
         else:
-            coupling = terms.whitener - np.eye(len(terms.whitener))
-            array = CalibratedArray(self.dictionary.array, coupling=coupling)
+            gains = terms.whitener.diagonal()
+            coupling = (terms.whitener - np.diag(gains)) / gains[:, None]
+            array = CalibratedArray(self.dictionary.array, gains=gains, coupling=coupling)
             findings = find(
                 with_module(self.dictionary, "array", array), terms.whitener @ batch.factor
             )
