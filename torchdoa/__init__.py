@@ -63,7 +63,7 @@ ROOMS = {
     "calibration": ["Calibration", "calibrate"],
     "wideband": ["CSSM", "SRPPHAT", "Wideband"],
     "metrics": [],
-    "io": ["load", "save"],
+    "io": ["export", "load", "save"],
     "plots": [],
 }
 _HOMES = {name: room for room, names in ROOMS.items() for name in names}
@@ -106,7 +106,7 @@ if TYPE_CHECKING:
         SteeringDictionary,
     )
     from torchdoa.estimates import Estimate, ModelWarning, from_spectrum
-    from torchdoa.io import load, save
+    from torchdoa.io import export, load, save
     from torchdoa.simulation import Faults, Scene, simulate
     from torchdoa.solvers import (
         ADMM,
