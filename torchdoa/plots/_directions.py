@@ -169,7 +169,7 @@ def _as_bearings(ax: Any, grid: np.ndarray) -> None:
         label_as_compass(ax)
         return
     degrees = np.degrees if ax.name == "polar" else float
-    ax.xaxis.set_major_formatter(lambda x, _: f"{bearings_of(np.round(degrees(x), 6)):g}")
+    ax.xaxis.set_major_formatter(lambda x, _: f"{bearings_of(np.array(degrees(x)).round(6)):g}")
     if ax.name != "polar":
         ax.xaxis.set_inverted(True)
         ax.set_xlabel(BEARING)

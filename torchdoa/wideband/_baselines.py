@@ -1,6 +1,7 @@
 """The two wideband methods that others are usually compared with."""
 
 import math
+import operator
 from typing import NamedTuple
 
 import torch
@@ -26,7 +27,7 @@ class _Baseline(FrontEnd[_Sums]):
     """Reads the peaks of a spectrum that a subclass makes from the covariance of each bin."""
 
     def _weighted(self, frames: Tensor, unit: float) -> Tensor:
-        return frames.cdouble() * unit
+        return frames.to(torch.complex128) * unit
 
     def _spectrum(self, sums: _Sums, frequencies: Tensor, count: int) -> Tensor:
         """Return the spectrum ``(N,)`` of ``count`` sources."""
@@ -37,7 +38,7 @@ class _Baseline(FrontEnd[_Sums]):
         weighted = self._weighted(frames, unit)
         energy = squared_magnitude(frames).sum(2).mean(1).double() * unit**2
         sums = _Sums(weighted @ weighted.mH, energy, frames.shape[2])
-        return sums if before is None else _Sums(*map(sum, zip(sums, before, strict=True)))
+        return sums if before is None else _Sums(*map(operator.add, sums, before))
 
     def _estimate(self, summary: _Sums, transform: Transform, count: int | None) -> Estimate:
         spectrum = self._spectrum(summary, transform.frequencies, count or 1)
@@ -78,7 +79,7 @@ class SRPPHAT(_Baseline):
     """
 
     def _weighted(self, frames: Tensor, unit: float) -> Tensor:
-        return frames.cdouble().sgn()
+        return frames.to(torch.complex128).sgn()
 
     def _spectrum(self, sums: _Sums, frequencies: Tensor, count: int) -> Tensor:
         return self._steered_power(sums.gram, frequencies)

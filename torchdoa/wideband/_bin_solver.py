@@ -64,9 +64,8 @@ class BinSolver(nn.Module):
 
     def forward(self, cells: Tensor) -> Tensor:
         """Return the direction ``(C, 3)`` of each cell ``(C, M, L)``: zero where none is found."""
-        found = self.solver(
-            self.array.manifold().mix(cells.to(self.array.positions.device).cdouble()), 1
-        )
+        cells = cells.to(self.array.positions.device, torch.complex128)
+        found = self.solver(self.array.manifold().mix(cells), 1)
         return unit_vectors(found.angles, found.elevations)[:, 0].nan_to_num().float().cpu()
 
 

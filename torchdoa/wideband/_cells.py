@@ -14,7 +14,7 @@ _CELL_FRAMES = 4
 _VOTING_SHARE = 0.2
 # The noise and echo in a clear cell lie about this factor under the bin's mean power.
 _CLEAR_CELL_GAIN = 4
-_SCAN_ENTRIES = 2**18  # cells times waves at once, which stay in the cache
+_SCAN_ENTRIES = 2**17  # cells times waves at once, which stay in the cache
 
 
 class Cells(NamedTuple):
@@ -83,21 +83,21 @@ class Beams:
     def best_waves(self, space: Space) -> Tensor:
         """Return the wave ``(F, C, 3)`` that explains most of each cell: a scan, and one step."""
         scan = space.scan.float()
+        bins, cells, sensors = self._principal.shape
+        # Real products with both of these give the real and imaginary parts of each beam.
+        rows = torch.view_as_real(torch.stack([self._principal, 1j * self._principal], 2))
+        rows = rows.view(bins, 2 * cells, 2 * sensors)
         size = max(1, _SCAN_ENTRIES // len(scan))
-        index = []
-        for rates, mixing, cells in zip(
-            self.spectra.rates, self._mixing, self._principal, strict=True
-        ):
-            steering = _unit_length(waves(rates, scan) @ mixing)
-            columns = torch.view_as_real(steering).flatten(1).T
-            for part in cells.split(size):
-                real, imaginary = (
-                    torch.view_as_real(torch.stack([part, 1j * part])).flatten(2) @ columns
-                )
+        index = torch.empty(bins, cells, dtype=torch.long)
+        for group in torch.arange(bins).split(max(1, size // max(cells, sensors))):
+            steering = _unit_length(waves(self.spectra.rates[group], scan) @ self._mixing[group])
+            columns = torch.view_as_real(steering).flatten(2).mT
+            for first in range(0, cells, size):
+                parts = (rows[group, 2 * first : 2 * (first + size)] @ columns).square_()
                 # NumPy's argmax is several times faster than torch's.
-                index.append(real.square_().addcmul_(imaginary, imaginary).numpy().argmax(1))
-        start = scan[torch.cat([torch.from_numpy(part) for part in index])]
-        return self._stepped(start.view(len(self._principal), -1, 3), space)
+                best = (parts[:, ::2] + parts[:, 1::2]).numpy().argmax(2)
+                index[group, first : first + size] = torch.from_numpy(best)
+        return self._stepped(scan[index], space)
 
     def mended(self, vectors: Tensor) -> Tensor:
         """Return cells ``(F, C, M, 4)`` in which a noisy sensor leans towards the cell's wave."""
@@ -137,5 +137,6 @@ def _whitening(spectra: Spectra) -> Tensor:
 
 
 def _unit_length(vectors: Tensor) -> Tensor:
-    lengths = torch.view_as_real(vectors).square().sum((-2, -1)).clamp(min=1e-36)
-    return vectors * lengths.rsqrt()[..., None]
+    parts = torch.view_as_real(vectors.contiguous()).flatten(-2)
+    scaled = parts * parts.square().sum(-1, keepdim=True).clamp(min=1e-36).rsqrt()
+    return torch.view_as_complex(scaled.unflatten(-1, (-1, 2)))

@@ -136,6 +136,7 @@ class FrontEnd(nn.Module, Generic[Summary]):
         fields: dict[str, Any] = {name: values[order] for name, values in sources.items()}
         fields["angles"] = angles
         fields = {name: widen(row[None], count or len(row)) for name, row in fields.items()}
+        fields |= {name: value[None] for name, value in sample.items()}
         if speeds:
             fields["grid_speeds"] = speeds[0] / self.space.heights.deg2rad().cos()
         elif points.elevations is not None:
@@ -145,7 +146,6 @@ class FrontEnd(nn.Module, Generic[Summary]):
             spectrum=(spectrum / spectrum.max()).nan_to_num()[None].double(),
             grid=grid,
             **fields,
-            **{name: value[None] for name, value in sample.items()},
         )
 
     def __repr__(self) -> str:

@@ -25,6 +25,7 @@ _SPARE_WAVES = 2
 # A wave is taken for an echo if it is weaker than the diffuse field, and has less than this share
 # of the strongest wave's power.
 _ECHO_SHARE = 0.2
+_DYNAMIC_RANGE = 3 * LOADING  # a weaker wave may be an error of the model: -25 dB
 # Early echoes bend the phases of many bins alike. This correlation between the bins' errors was
 # fitted on simulated rooms.
 _ECHO_CORRELATION = 0.1
@@ -47,7 +48,7 @@ class Fit:
         self.noise = 0.7 * spectra.covariances.diagonal(0, 1, 2).real
         # The first term is the diffuse field, and the others are the waves.
         self.powers = torch.full_like(self.noise[:, :1], 0.3)
-        self._terms = spectra.diffuse[:, None].cdouble()
+        self._terms = spectra.diffuse[:, None].to(torch.complex128)
         self.converge()
 
     def with_wave(self, start: Tensor) -> "Fit":
@@ -222,7 +223,7 @@ def fit_sources(fit: Fit, num_sources: int | None, false_alarm: float) -> Source
     space, threshold = fit.space, fit.threshold(false_alarm)
     sensors = fit.noise.shape[1]
     most = min(_MOST_COUNTED, max(1, sensors * (sensors - 1) // 2))
-    empty, margins = fit, []
+    empty, margins = fit, list[float]()
     for _ in range(_SPARE_WAVES + max(most, 2 * (num_sources or 0))):
         ranked, strengths = _ranked(fit)
         is_short = num_sources is not None and len(ranked) < num_sources
@@ -277,7 +278,7 @@ def _ranked(fit: Fit) -> tuple[Tensor, Tensor]:
     order = powers.argsort(descending=True)
     # Without a diffuse field there is no room, and so no echo.
     echo = (_ECHO_SHARE * powers[order[:1]]).clamp(max=diffuse)
-    echo = echo.maximum(3 * LOADING * powers[order[:1]])
+    echo = echo.maximum(_DYNAMIC_RANGE * powers[order[:1]])
     return order[(space.is_searched(fit.vectors) & (powers > 0))[order]], powers / echo
 
 

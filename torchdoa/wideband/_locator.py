@@ -24,7 +24,8 @@ from torchdoa.wideband._votes import count_votes
 _LEAST_KURTOSIS = 1.1
 _LEAST_FRAMES = 100
 _MOST_CELLS = 2**15
-_AMBIGUOUS_MATCH = 0.9
+# A twin matches a source this well, lies this many blurs away, and is parted from it by this dip.
+_AMBIGUOUS_MATCH, _APART, _LEAST_DIP = 0.9, 3, 0.02
 _USELESS_ERROR = 15.0  # degrees
 
 
@@ -133,9 +134,8 @@ class Wideband(FrontEnd[_Heard]):
         if len(spectra.kept):
             sources, detection = self._sources(spectra, summary.cells, count)
             powers = sources.powers @ spectra.powers * summary.unit * summary.unit
-            pairs = zip(sources.vectors, sources.weights, strict=True)
-            twins = (_has_twin(vector, weights, spectra, self.space) for vector, weights in pairs)
-            is_reliable = sources.is_clear and len(powers) >= (count or 0) and not any(twins)
+            is_reliable = sources.is_clear and len(powers) >= (count or 0)
+            is_reliable = is_reliable and not _has_twin(sources, spectra, self.space)
         else:
             sources = Sources.none(torch.zeros(len(self.points)), 1, is_clear=count is None)
             detection, powers, is_reliable = 0.0, sources.powers[:, 0], sources.is_clear
@@ -209,19 +209,24 @@ class Wideband(FrontEnd[_Heard]):
         return f", method={self.method!r}{solver}"
 
 
-def _has_twin(vector: Tensor, weights: Tensor, spectra: Spectra, space: Space) -> bool:
-    """Whether a wave in another lobe looks like the source in its bins, as it can for a tone."""
+def _has_twin(sources: Sources, spectra: Spectra, space: Space) -> bool:
+    """Whether a wave in another lobe looks like a source in its bins, as it can for a tone."""
+    if not len(sources.vectors):
+        return False
     trust = 1 / (1 + spectra.excess)
-    beam = (waves(spectra.rates, vector[None]) * (trust / trust.sum(1, True))[:, None]).mH.cfloat()
+    beams = waves(spectra.rates, sources.vectors) * (trust / trust.sum(1, True))[:, None]
+    beams, weights = beams.mH.to(torch.complex64), nn.functional.normalize(sources.weights, p=1)
 
-    def match(others: Tensor) -> Tensor:
+    def matches(others: Tensor) -> Tensor:
+        """Return how alike ``(N, K)`` each of the others is to each source, from 0 to 1."""
         parts = in_parts(others.float(), trust.numel())
-        by_bin = torch.cat([waves(spectra.rates, part) @ beam for part in parts], 1)[..., 0]
-        return (weights / weights.sum()).float() @ squared_magnitude(by_bin)
+        by_bin = torch.cat([waves(spectra.rates, part) @ beams for part in parts], 1)
+        return (squared_magnitude(by_bin) * weights.T.float()[:, None]).sum(0)
 
-    alike = match(space.scan)
-    is_apart = (space.places(space.scan) - space.places(vector)).norm(dim=1) > 3
-    close = is_apart & (alike > _AMBIGUOUS_MATCH)
-    rivals = space.scan[close]
-    is_past_a_dip = match(space.settle((rivals + vector) / 2)) < alike[close] - 0.02
-    return bool((is_past_a_dip & space.is_searched(rivals)).any())
+    alike = matches(space.scan)
+    point, source = (alike > _AMBIGUOUS_MATCH).nonzero().T
+    rivals, own = space.scan[point], sources.vectors[source]
+    is_apart = (space.places(rivals) - space.places(own)).norm(dim=1) > _APART
+    halfway = matches(space.settle((rivals + own) / 2)).gather(1, source[:, None])[:, 0]
+    is_past_a_dip = halfway < alike[point, source] - _LEAST_DIP
+    return bool((is_apart & is_past_a_dip & space.is_searched(rivals)).any())

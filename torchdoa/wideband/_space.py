@@ -159,7 +159,7 @@ class Space:
 
 def in_parts(vectors: Tensor, entries: int) -> tuple[Tensor, ...]:
     """Split ``(N, 3)`` so that the ``entries`` for each vector of a part stay in the cache."""
-    return vectors.split(max(64, 2**17 // entries))
+    return vectors.split(max(128, 2**17 // entries))
 
 
 def waves(rates: Tensor, vectors: Tensor) -> Tensor:

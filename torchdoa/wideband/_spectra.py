@@ -1,6 +1,7 @@
 """The covariance of each frequency bin, and what it says about the sensors and the sound."""
 
 import math
+import operator
 from typing import NamedTuple
 
 import torch
@@ -35,7 +36,10 @@ class Moments(NamedTuple):
     @classmethod
     def of(cls, spectra: Tensor, sloped: Tensor, unit: float, independent: float) -> "Moments":
         sensors, frames = spectra.shape[1:]
-        gram, energies = (spectra @ spectra.mH).cdouble(), squared_magnitude(spectra).double()
+        gram, energies = (
+            (spectra @ spectra.mH).to(torch.complex128),
+            squared_magnitude(spectra).double(),
+        )
         # Mardia's kurtosis, over the value that it has for any steady Gaussian field.
         powers = _diagonal(gram)
         scale = powers.where(powers > 0, 1).rsqrt()
@@ -60,7 +64,7 @@ class Moments(NamedTuple):
         )
 
     def plus(self, other: "Moments | None") -> "Moments":
-        return self if other is None else Moments(*map(sum, zip(self, other, strict=True)))
+        return self if other is None else Moments(*map(operator.add, self, other))
 
 
 class Spectra:

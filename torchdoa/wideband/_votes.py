@@ -9,7 +9,9 @@ from torchdoa.wideband._cells import Beams, Cells
 from torchdoa.wideband._space import Sources, Space, in_parts, is_clear_cut
 from torchdoa.wideband._spectra import BIN_OVERLAP
 
-_MOST_RISE = 30
+_MOST_RISE = 30  # a sound out of silence is no clearer than one that rises this much
+_MODEL_ERROR = 0.02  # the share of a cell that a real array leaves unexplained at best
+_AS_WELL = 1.5  # a wave fits a cell if it leaves at most this factor more than the best one
 _SEEDS = 192  # peaks are sought from this many votes, so one with 1 % of the weight is found
 _CANDIDATES = 16
 # Above the floor, a source has this share of the highest peak's votes, this share of all votes, and
@@ -44,7 +46,7 @@ def count_votes(
     # A peak takes the cells that it explains about as well as their own waves do. So a source takes
     # its grating lobes with it, and the skirts of its peak.
     unexplained = 1 - beams.explained_by_each(whole)
-    fits = (unexplained <= 1.5 * (1 - explained[..., None]) + 0.03).flatten(0, 1).T
+    fits = (unexplained <= _AS_WELL * (1 + _MODEL_ERROR - explained[..., None])).flatten(0, 1).T
     distances = torch.cdist(whole, votes) * apertures.expand_as(explained).flatten()
     aliases = fits & (distances > _ALIAS_BEAMS)
     support = near.maximum(aliases.float())
@@ -81,7 +83,11 @@ def _weights(
 ) -> Tensor:
     """Return the weight of each vote ``(F, C)``, roughly the inverse of its variance."""
     # Past half a wavelength, a larger aperture sharpens echoes as much as sources.
-    weights = rise.clamp(max=_MOST_RISE) ** 0.75 / (1.02 - explained) * apertures.clamp(max=0.5)
+    weights = (
+        rise.clamp(max=_MOST_RISE) ** 0.75
+        / (1 + _MODEL_ERROR - explained)
+        * apertures.clamp(max=0.5)
+    )
     if space.azimuth_only:
         weights = weights * vectors[..., :2].norm(dim=2)  # the zenith has no azimuth
     return weights.where(explained > 0, 0)
@@ -160,5 +166,10 @@ def _tally(points: Tensor, places: Tensor, weights: Tensor) -> Tensor:
 
 
 def _bumps(points: Tensor, places: Tensor) -> Tensor:
+    """Return exp(-distance^2 / 2) between all pairs, ``(..., points, places)``."""
+    # One product gives p.q - |p|^2 / 2 - |q|^2 / 2.
+    left, right = (x.square().sum(-1, keepdim=True) / -2 for x in (points, places))
+    rows = torch.cat([points, left, torch.ones_like(left)], -1)
+    columns = torch.cat([places, torch.ones_like(right), right], -1)
     # The floor keeps exp clear of denormal numbers, which are slow.
-    return torch.cdist(points, places).square_().mul_(-0.5).clamp_(min=-30).exp_()
+    return (rows @ columns.mT).clamp_(-30, 0).exp_()
