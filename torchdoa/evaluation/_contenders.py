@@ -2,6 +2,7 @@
 
 import inspect
 import re
+import warnings
 from collections.abc import Callable, Mapping, Sequence
 from pathlib import Path
 from typing import Any
@@ -11,7 +12,7 @@ from torch import Tensor, nn
 
 import torchdoa
 from torchdoa.arrays import Array
-from torchdoa.checks import one_of
+from torchdoa.checks import ModelWarning, one_of
 from torchdoa.dictionaries import CovarianceDictionary, Dictionary, SteeringDictionary
 from torchdoa.estimates import Estimate, Estimator
 from torchdoa.evaluation._config import call, construct, find
@@ -170,7 +171,9 @@ def candidates(spec: Spec, scenes: Scenes, learned: Array | None = None) -> list
 @torch.no_grad()
 def trial_scores(estimator: nn.Module, scenes: Scenes, batch: Batch) -> dict[str, Tensor]:
     """Return each trial's scores, ordered by source count."""
-    with evaluating(estimator):
+    with evaluating(estimator), warnings.catch_warnings():
+        # Among thousands of trials some are always doubtful, and the scores say how that ends.
+        warnings.simplefilter("ignore", ModelWarning)
         parts = [
             scenes.assess(estimator, scenes.solve(estimator, group), group)
             for start in range(0, len(batch.data), 4096)
