@@ -115,8 +115,10 @@ class Manifold(NamedTuple):
     def _directions(
         self, angles: Tensor, elevations: Tensor | None, curvatures: Tensor | None
     ) -> Tensor:
+        # Telling reads a tensor, which would stall a device or break a graph.
+        suspect = self.mixing is not None and not torch.compiler.is_compiling()
         for name, values in ("elevations", elevations), ("ranges", curvatures):
-            if values is not None and self.is_measured:
+            if values is not None and suspect and self.is_measured:
                 raise ValueError(
                     f"a measured array is known by azimuth alone: leave out the {name}"
                 )

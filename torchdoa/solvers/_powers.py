@@ -32,6 +32,12 @@ from torchdoa.unrolling import Inputs, Layer, Request, Solver, stack_trace
 # As shares of the data's power. Without noise, a source between grid points would be spread over
 # ever more of them, and a power under the second bound no longer shows in the covariance.
 LEAST_NOISE, LEAST_POWER = 1e-5, 1e-9
+# Without a lam, the noise starts as this share of the data's power.
+_FIRST_NOISE = 0.1
+# A warm start keeps this share of the beamformer's powers, since a power of zero would stay zero.
+_WARM_FLOOR = 1e-3
+# No source has this many times the data's power, whatever a correction has learned.
+_MOST_POWER = 1e3
 # With up to this many entries in all the a a^H, one real product with their table is the fastest.
 _TABLE = 2**21
 
@@ -55,8 +61,9 @@ class Fit(NamedTuple):
 
 
 class PowerSolver(Solver):
-    """A solver that models the covariance as S = A diag(powers) A^H + noise. It runs on a
-    ``Belief`` in double precision, and lam is the noise power per sensor.
+    """A solver that models the covariance as S = A diag(powers) A^H + noise.
+
+    Its state is a ``Belief`` in double precision, and lam is the noise power per sensor.
     """
 
     dictionary_types: ClassVar[tuple[type[Dictionary], ...]] = (
@@ -71,7 +78,7 @@ class PowerSolver(Solver):
 
     def first_noise(self, samples: Samples, num_sources: int | None) -> Tensor:
         """Return the noise ``(B,)`` to start from without a lam, as a share of the trace."""
-        return torch.full_like(samples.energy, 0.1 / self.dictionary.sensors)
+        return torch.full_like(samples.energy, _FIRST_NOISE / self.dictionary.sensors)
 
     def covariance(self, belief: Belief, layer: Layer) -> Tensor:
         """Return S, ``(B, M, M)``. A dead sensor has a 1 on the diagonal, and nothing else."""
@@ -83,6 +90,7 @@ class PowerSolver(Solver):
         inverse = torch.linalg.inv_ex(self.covariance(belief, layer)).inverse * belief.live
         whitened = inverse @ belief.target
         seen, expected = _scanned(layer.atoms, belief.powers, inverse, whitened)
+        # The bounds serve silent samples and columns of zeros, which give 0 / 0.
         return Fit(seen.clamp(min=1e-30), expected.clamp(min=1e-15), inverse, whitened)
 
     def rescaled(self, belief: Belief, ratio: Tensor, fit: Fit, layer: Layer) -> Tensor:
@@ -90,10 +98,11 @@ class PowerSolver(Solver):
         powers = belief.powers * ratio**layer.step
         if self.corrector is None:
             return powers * (powers > LEAST_POWER * powers.sum(1, keepdim=True))
+        # The factors bring the logarithms of typical values near 0.
         features = 1e3 * (belief.powers + LEAST_POWER), fit.seen / fit.expected, fit.expected / 30
         powers = powers * self.corrector(layer.index, *features)
-        # A later layer may want a point back. No source has a thousand times the data's power.
-        return powers.maximum(LEAST_POWER * powers.sum(1, keepdim=True)).clamp(max=1e3)
+        # A later layer may want a point back.
+        return powers.maximum(LEAST_POWER * powers.sum(1, keepdim=True)).clamp(max=_MOST_POWER)
 
     def settled(self, before: Belief, after: Belief, layer: Layer) -> Tensor:
         return (after.powers - before.powers).abs().sum(1) <= self.tol * after.powers.sum(1)
@@ -102,6 +111,7 @@ class PowerSolver(Solver):
         return state
 
     def corrected(self, state: Belief, layer: Layer) -> Layer:
+        """Leave the layer alone: the correction acts in ``rescaled``."""
         return layer
 
     def solve(self, samples: Samples, request: Request) -> Estimate:
@@ -145,8 +155,7 @@ class PowerSolver(Solver):
         powers = beam_powers(problem.target, _unit_columns(atoms)).sum(1)
         if request.start is not None:
             given = self.dictionary.pack(problem, request.start).square().sum(1)
-            # A power of zero would stay zero.
-            powers = given * atoms.norms.square() + 1e-3 * powers
+            powers = given * atoms.norms.square() + _WARM_FLOOR * powers
         live = live_sensors(self.dictionary, samples)
         layers = Layer(atoms, Inputs.of(problem, noise[:, 0], request.lam), self.factors(problem))
         return layers, Belief(powers, noise, problem.target, (live & live.mT).double())
@@ -181,6 +190,7 @@ class PowerSolver(Solver):
         return chunk_size(self.dictionary, 2 * self.dictionary.sensors)
 
     def is_as_given(self, request: Request) -> bool:
+        # The belief masks dead sensors, so that a learned noise keeps its shape.
         return True
 
 

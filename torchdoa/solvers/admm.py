@@ -6,9 +6,10 @@ import torch
 from torch import Tensor
 
 from torchdoa.checks import number
-from torchdoa.dictionaries import Problem, row_norms
+from torchdoa.dictionaries import Problem
 from torchdoa.estimates import Model
-from torchdoa.unrolling import Lam, Layer, Learnable, Solver, barely_moved, soft_threshold
+from torchdoa.solvers.ista import ISTA
+from torchdoa.unrolling import Lam, Layer, Learnable, barely_moved, soft_threshold
 
 
 class _State(NamedTuple):
@@ -16,7 +17,7 @@ class _State(NamedTuple):
     dual: Tensor  # not divided by rho, so that it keeps its meaning when rho changes
 
 
-class ADMM(Solver):
+class ADMM(ISTA):
     """Minimises |A X - Y|^2 / 2 + lam sum_n |x_n|, as ``ISTA`` does, by ADMM (Boyd et al. 2011).
 
         Z  = (A^H A + rho I)^-1 (A^H Y + rho X - U)
@@ -29,9 +30,8 @@ class ADMM(Solver):
 
     Args:
         rho: in units of the columns' mean squared norm. It changes the speed, not the optimum.
-        lam_ratio: as for ``ISTA``.
 
-    The other arguments are those of ``Solver``.
+    The other arguments are those of ``ISTA``.
 
     >>> import torchdoa as td
     >>> scene = td.simulate(td.ULA(16), [-20, 30], snapshots=50, snr_db=20, seed=0)
@@ -39,8 +39,7 @@ class ADMM(Solver):
     tensor([-20.,  30.])
     """
 
-    schedules = ("step", "threshold", "slope", "relaxation")
-    coarse_tol = 1e-4
+    schedules = (*ISTA.schedules, "relaxation")
 
     def __init__(
         self,
@@ -64,12 +63,12 @@ class ADMM(Solver):
             tol=tol,
             learnable=learnable,
             backend=backend,
+            lam_ratio=lam_ratio,
             correction=correction,
             refine=refine,
             min_peak=min_peak,
         )
         self.rho = number(rho, "rho")
-        self.lam_ratio = None if lam_ratio is None else number(lam_ratio, "lam_ratio", most=1)
 
     def start(self, x: Tensor, layer: Layer) -> _State:
         # This is the optimal dual variable if X is optimal, so a warm start needs X alone.
@@ -81,7 +80,7 @@ class ADMM(Solver):
         centre = state.x - state.dual / rho
         z = atoms.descend(centre, atoms.residual(centre, layer.y) @ layer.inverse, 1.0)
         z = state.x + layer.relaxation * (z - state.x)
-        x = soft_threshold(z + state.dual / rho, layer.threshold * layer.lam / rho, layer.slope)
+        x = soft_threshold(z + state.dual / rho, *self.thresholding(layer, 1 / rho))
         return _State(x, state.dual + rho * (z - x))
 
     def settled(self, before: _State, after: _State, layer: Layer) -> Tensor:
@@ -95,8 +94,3 @@ class ADMM(Solver):
         ridge = rho[:, None].expand(-1, operator.shape[1]).diag_embed()
         inverse = torch.linalg.inv_ex(operator.T @ operator + ridge).inverse
         return factors | {"rho": list(rho), "inverse": list(inverse.to(rho.dtype))}
-
-    def default_lam(self, problem: Problem) -> Tensor:
-        if self.lam_ratio is None:
-            return super().default_lam(problem)
-        return self.lam_ratio * row_norms(problem.atoms.correlate(problem.y)).amax(1)

@@ -59,6 +59,7 @@ class Correction(nn.Module):
     def reweighted(self, layer: Layer, x: Tensor) -> Layer:
         """Return the layer with a lambda for each row, judged from X and its gradient."""
         features = row_norms(x), row_norms(layer.gradient(x)), layer.lam.expand_as(x[:, 0])
+        # The factor brings the logarithms of typical values near 0.
         factors = self(layer.index, *(10 * (feature + _FAINT) for feature in features))
         inputs = layer.inputs._replace(lam=layer.lam * factors)
         return Layer(layer.atoms, inputs, layer.factors, layer.index)

@@ -19,8 +19,10 @@ from torchdoa.unrolling._schedule import Schedule
 
 # In beamwidths: how far a peak is taken to lie from its source, and the longest step.
 _SPREAD, _LONGEST_STEP = 1 / 8, 1 / 4
-# Central differences over this share of a beamwidth are good to ten digits.
-_NUDGE = 1e-5
+# Central differences over this share of a beamwidth are good to seven digits, and smooth to twelve.
+_NUDGE = 1e-4
+# As a share of the data's energy: even an exact fit leaves the prior some weight.
+_LEAST_VARIANCE = 1e-14
 
 
 class Refinement(nn.Module):
@@ -56,7 +58,7 @@ class Refinement(nn.Module):
         for spread in (_SPREAD * self.beamwidth * self.spread(places)).unbind():
             columns, slopes = self._linearised(dictionary, peaks, places, used)
             curvature, pull, misfit = _normal_equations(columns, slopes, observed)
-            prior = (misfit / freedom + 1e-14)[:, None] / (2 * spread.square())
+            prior = (misfit / freedom + _LEAST_VARIANCE)[:, None] / (2 * spread.square())
             pull = pull - prior * (places - start).flatten(1)
             system = curvature + prior.expand_as(pull).diag_embed()
             step = torch.linalg.solve_ex(system, pull[..., None]).result
@@ -74,16 +76,13 @@ class Refinement(nn.Module):
         """Return the columns ``(B, D, K)``, and their slopes per degree, axis after axis."""
 
         def columns(places: Tensor) -> Tensor:
-            return columns_of(dictionary, _moved(peaks, places)) * used
+            moved = _moved(peaks, places)
+            return dictionary.columns_at(moved.point, moved.angles, moved.elevations) * used
 
         nudge = _NUDGE * self.beamwidth
         nudges = nudge * torch.eye(places.shape[1], dtype=places.dtype, device=places.device)
         slopes = [columns(places + n) - columns(places - n) for n in nudges[..., None].unbind()]
         return columns(places), torch.cat(slopes, dim=2) / (2 * nudge)
-
-
-def columns_of(dictionary: Dictionary, peaks: Peaks) -> Tensor:
-    return dictionary.columns_at(peaks.point, peaks.angles, peaks.elevations)
 
 
 def _moved(peaks: Peaks, places: Tensor) -> Peaks:

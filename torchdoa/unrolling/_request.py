@@ -63,7 +63,29 @@ def check_packed(result: Tensor, x: Tensor) -> None:
         )
 
 
-def on_live_sensors(
+def for_each_sample(lam: Tensor | float, samples: Samples) -> Tensor:
+    """Return the magnitude of a solver's own lambda, ``(B,)``."""
+    # Filling a tensor on a device does not wait for it, as copying a number there would.
+    lam = lam * torch.ones((), dtype=torch.float64, device=samples.values.device)
+    # Training may carry a parameter past 0, where a clamp would leave it without a gradient.
+    return torch.where(lam < 0, -lam, lam).expand(samples.values.shape[0])
+
+
+def in_parts(
+    dictionary: Dictionary, samples: Samples, request: Request, size: int | None, as_given: bool
+) -> Iterator[tuple[Dictionary, Samples, Request]]:
+    """Yield chunks of up to ``size`` samples. Unless ``as_given``, dead sensors are left out."""
+    if size is None:
+        yield dictionary, samples, request
+        return
+    for index, chunk in enumerate(samples.split(size)):
+        if as_given or samples.unread:
+            yield dictionary, chunk, request.part(slice(index * size, (index + 1) * size))
+        else:
+            yield from ((*run, request) for run in _on_live_sensors(dictionary, chunk))
+
+
+def _on_live_sensors(
     dictionary: Dictionary, samples: Samples
 ) -> Iterator[tuple[Dictionary, Samples]]:
     """Yield runs of samples, each without its dead sensors, and a dictionary to match.

@@ -31,7 +31,8 @@ from torchdoa.unrolling._request import (
     check_lam,
     check_packed,
     check_start,
-    on_live_sensors,
+    for_each_sample,
+    in_parts,
 )
 from torchdoa.unrolling._schedule import Learnable, Schedule, check_learnable
 
@@ -304,11 +305,7 @@ class Solver(Estimator):
 
     def own_lam(self, samples: Samples) -> Tensor | None:
         """Return the lambda that the solver was built with, for each sample: ``(B,)``."""
-        if self.lam is None:
-            return None
-        lam = torch.as_tensor(self.lam, dtype=torch.float64, device=samples.values.device)
-        # Training may carry a parameter past 0, where a clamp would leave it without a gradient.
-        return torch.where(lam < 0, -lam, lam).expand(samples.values.shape[0])
+        return None if self.lam is None else for_each_sample(self.lam, samples)
 
     def lam_for(self, problem: Problem, given: Tensor | None) -> Tensor:
         """Return lambda ``(B,)`` for the unit-norm target."""
@@ -328,15 +325,8 @@ class Solver(Estimator):
         return request.lam is not None or request.start is not None
 
     def _solve_chunks(self, samples: Samples, request: Request) -> Iterator[Estimate]:
-        if samples.unread and torch.compiler.is_compiling():
-            yield self.solve(samples, request)
-            return
-        size = self.chunk_size(samples)
-        for index, chunk in enumerate(samples.split(size)):
-            if samples.unread or self.is_as_given(request):
-                yield self.solve(chunk, request.part(slice(index * size, (index + 1) * size)))
-                continue
-            for model, part in on_live_sensors(self.dictionary, chunk):
-                whole = model is self.dictionary
-                solver = self if whole else with_module(self, "dictionary", model)
-                yield solver.solve(part, request)
+        whole = samples.unread and torch.compiler.is_compiling()
+        size, as_given = None if whole else self.chunk_size(samples), self.is_as_given(request)
+        for model, part, asked in in_parts(self.dictionary, samples, request, size, as_given):
+            solver = self if model is self.dictionary else with_module(self, "dictionary", model)
+            yield solver.solve(part, asked)
