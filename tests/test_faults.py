@@ -244,3 +244,14 @@ def test_channels_collate(seeds, shape):
     assert batch.matrix.shape == shape
     assert batch.grid.shape == (600,)
     close(batch.data, batch.matrix @ batch.taps)
+
+
+@pytest.mark.parametrize("fault", ["spread", "drift"])
+@pytest.mark.parametrize("place", [{"elevations": [30, 60]}, {"ranges": [9, 20]}])
+def test_a_source_that_barely_wanders_keeps_its_elevation_and_range(fault, place):
+    scene = {"snapshots": 5, "snr_db": None, "batch": 3, "seed": 0, **place}
+    still, wandering = (
+        td.simulate(td.URA(3, 3), [50.0, 200], faults=faults, **scene).data
+        for faults in (None, Faults(**{fault: 1e-5}))
+    )
+    close(wandering, still)

@@ -134,7 +134,9 @@ class Receiver:
         blocks = []
         for path, waveform in zip(paths.split(step, -1), waveforms.split(step, -1), strict=True):
             length = path.shape[-1]
-            rest = (None if v is None else v.repeat_interleave(length, -1) for v in places[1:])
+            rest = (
+                v if v is None else v[..., None].expand_as(path).flatten(-2) for v in places[1:]
+            )
             responses = manifold.response(path.flatten(-2), *rest).to(waveform.dtype)
             blocks.append(
                 (responses.unflatten(-1, (sources, length)) * waveform[..., None, :, :]).sum(-2)
