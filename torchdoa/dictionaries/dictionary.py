@@ -176,7 +176,7 @@ def version_of(module: nn.Module) -> tuple[Any, ...]:
 
 def _content(values: Tensor) -> Any:
     if values.is_cpu or values.is_inference():
-        return values.detach().cpu().resolve_conj().numpy().tobytes()
+        return (values if values.is_cpu else values.cpu()).numpy(force=True).tobytes()
     # Reading a device would stall it. Its counter of edits misses only those through ``.data``.
     return id(values), values._version  # noqa: SLF001
 

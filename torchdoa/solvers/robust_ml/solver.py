@@ -92,12 +92,9 @@ class RobustML(Estimator):
         samples, shape = self.dictionary.check(data)
         num_sources = self.check_count(num_sources)
         idle = () if noise is None else noise_shape(noise, self.dictionary.sensors)
-        summary, terms = (
-            data if isinstance(data, Summary) else None,
-            self._terms(num_sources, *idle),
-        )
-        size = self.chunk_size(samples)
-        if len(samples) <= size:
+        summary = data if isinstance(data, Summary) else None
+        terms = self._terms(num_sources, *idle)
+        if len(samples) == 1 or len(samples) <= (size := self.chunk_size(samples)):
             estimate = self._solve(samples, terms, summary, shape=tuple(shape))
         else:
             chunks = enumerate(samples.split(size))
@@ -125,15 +122,13 @@ class RobustML(Estimator):
         shape: tuple[int, ...] | None = None,
     ) -> Estimate:
         key = "robust", self.false_alarm, self.dynamic_range_db
-        search, layout = self.dictionary.derived(key, self._prepare)
+        search, tables, layout = self.dictionary.derived(key, self._prepare)
         gradient = any(map(carries_derivative, (samples.values, *state_of(self.dictionary))))
         samples = samples if gradient else samples.in_numpy()
         batch = _batch(samples, summary, start)
 
-        def find(model: SteeringDictionary, factor: np.ndarray | None = None) -> Findings:
-            solver = (
-                search if model is self.dictionary else with_module(search, "dictionary", model)
-            )
+        def find(model: SteeringDictionary, factor: np.ndarray) -> Findings:
+            solver = with_module(search, "dictionary", model)
             wanted = terms.wanted and min(terms.wanted, model.sensors - 1)
             return Findings.of_ideal_array(*solver.find(samples, wanted, factor=factor))
 
@@ -142,7 +137,7 @@ class RobustML(Estimator):
             return find(part, batch.factor[row, kept][None])
 
         if terms.noise is None or terms.whitener is None:
-            findings = find(self.dictionary)
+            findings = Findings.of_ideal_array(*search.find(samples, terms.wanted, prepared=tables))
         else:
             gains = terms.whitener.diagonal()
             coupling = (terms.whitener - np.diag(gains)) / gains[:, None]
@@ -179,9 +174,10 @@ class RobustML(Estimator):
         whole = self.dictionary
         return lru_cache(8)(lambda mask: whole.of_sensors(np.flatnonzero(list(mask)).tolist()))
 
-    def _prepare(self) -> tuple[SlidingL0, Layout]:
+    def _prepare(self) -> tuple[SlidingL0, Any, Layout]:
         settings = {"false_alarm": self.false_alarm, "dynamic_range_db": self.dynamic_range_db}
-        return SlidingL0(self.dictionary, **settings), Layout.of(self.dictionary)
+        search = SlidingL0(self.dictionary, **settings)
+        return search, search.prepared(), Layout.of(self.dictionary)
 
 
 def _callers_level() -> int:

@@ -1,7 +1,10 @@
 """The greedy path on the fused back end."""
 
 import math
+from collections.abc import Callable
+from typing import Any
 
+import numba
 import numpy as np
 import torch
 
@@ -26,6 +29,7 @@ class FusedSearch:
         self.region, self.beamformer = region, beamformer(manifold, region)
         is_coarse = len(self.beamformer.roots) > 0
         self.geometry = _geometry(manifold, region, ends_meet and is_coarse)
+        self._entry: Callable[..., None] | None = None
         self._idle: dict[tuple[int, int], list[Work]] = {}
 
     def run(
@@ -37,6 +41,9 @@ class FusedSearch:
         seeds: np.ndarray,
     ) -> tuple[Sources, Diagnostics]:
         """Search ``y`` ``(B, M, C)``. The other arguments are those of ``Batch`` and ``Priors``."""
+        # The kernel takes these types on trust.
+        y, contiguous = np.ascontiguousarray(y, complex), np.ascontiguousarray
+        lam, eigenvalues, seeds = [contiguous(v, float) for v in (lam, eigenvalues, seeds)]
         (size, sensors, columns), zeros = y.shape, np.zeros
         each = size, plan.depth
         results = Results(
@@ -76,7 +83,7 @@ class FusedSearch:
 
     def _call(self, plan: Plan, batch: Batch) -> None:
         tables, sizes = (self.geometry, self.beamformer), (batch.y.shape[2], plan.depth)
-        problem = Problem(*tables, plan.rules, plan.snapshots or 0, plan.terms, plan.tol)
+        problem = Problem(*tables, plan.rules, plan.snapshots or 0, plan.terms, float(plan.tol))
         idle = self._idle.get(sizes, [])
         self._idle = {sizes: idle}
 
@@ -86,10 +93,16 @@ class FusedSearch:
                 work = idle.pop()
             except IndexError:
                 work = workspace(*tables, *sizes)
-            sliding_l0(start, stop, problem, work, batch)
+            self._compiled(start, stop, problem, work, batch)
             idle.append(work)
 
         run_batch(solve, len(batch.y), torch.get_num_threads())
+
+    def _compiled(self, *arguments: Any) -> None:
+        """Call the kernel. Looking up the types of a hundred arrays takes as long as a search."""
+        if self._entry is None:
+            self._entry = sliding_l0.compile(tuple(map(numba.typeof, arguments)))
+        self._entry(*arguments)
 
 
 def _geometry(manifold: Manifold, region: Region, ends_meet: bool) -> Geometry:

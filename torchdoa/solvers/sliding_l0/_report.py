@@ -39,7 +39,8 @@ def report(
     if grid.start is not None:
         # Rounding to single precision can carry an angle just short of a full turn onto it.
         angles = grid.wrap(angles)
-        angles = angles - (_cast(angles, real) >= grid.start + 360) * (angles - grid.start)
+        rounded = angles.to(real) if xp is torch else angles.astype(_NUMPY_TYPES[real]["f"])
+        angles = angles - (rounded >= grid.start + 360) * (angles - grid.start)
     listed = {"angles": angles, "powers": sources.powers, "standard_errors": sources.errors[..., 0]}
     if grid.range_axis is not None:
         near = curvatures > 0
@@ -53,28 +54,26 @@ def report(
         listed["spreads"] = fields.pop("spreads")
 
     (batch, most), count = angles.shape, sources.count
-    on_device = {"device": angles.device} if xp is torch else {}
+    shape = (batch,) if shape is None else shape
+    on_device, stack = ({"device": angles.device}, torch.stack) if xp is torch else ({}, np.array)
     found = xp.arange(most, **on_device) < count[:, None]
-    order = xp.argsort(xp.where(found, angles, math.inf), 1)
-    table = xp.where(found, xp.stack(list(listed.values())), math.nan)
-    table = table[:, xp.arange(batch, **on_device)[:, None], order]
-    width = num_sources or (int(count.max()) if batch else 0)
+    table = xp.where(found, stack(list(listed.values())), math.nan)
+    # Both libraries sort NaN last.
+    table = table[:, xp.arange(batch, **on_device)[:, None], table[0].argsort(1)]
+    width = num_sources or max(count.tolist(), default=0)
     if width > most:
         filler = xp.full((len(table), batch, width - most), math.nan, **on_device)
         table = xp.concatenate([table, filler], 2)
-    fields.update({name: table[row, :, :width] for row, name in enumerate(listed)})
 
-    shape, place = (batch,) if shape is None else shape, map(listed.get, _PLACE)
-    support = _Support(dictionary, shape, found, *place)
+    support = _Support(dictionary, shape, found, *map(listed.get, _PLACE))
     spectrum: Any = partial(support.spectrum, sources.powers, real)
-    fields = {"count": count, "noise_power": sources.noise_power, **fields}
+    fields.update(count=count, noise_power=sources.noise_power)
+    convert = _converted if xp is torch else _from_numpy
     # A power too large for single precision becomes infinite, as quietly as it does in torch.
     with np.errstate(over="ignore"):
-        fields = {
-            name: _tensor(_cast(_batched(shape, values), real))
-            for name, values in fields.items()
-            if values is not None
-        }
+        fields = {name: convert(v, shape, real) for name, v in fields.items() if v is not None}
+        for name, values in zip(listed, table[..., :width], strict=True):
+            fields[name] = convert(values, shape, real)
     return Estimate(
         # Built later, it might not be under the caller's gradient mode.
         spectrum=spectrum() if xp is torch else spectrum,
@@ -122,13 +121,17 @@ def _tensor(values: Numbers) -> Tensor:
     return values if isinstance(values, Tensor) else torch.from_numpy(values)
 
 
-def _cast(values: Numbers, real: torch.dtype) -> Numbers:
-    """Return contiguous values, in the precision ``real`` unless they are counts or flags."""
-    if isinstance(values, Tensor):
-        kind = real.to_complex() if values.is_complex() else real
-        is_exact = not (values.is_floating_point() or values.is_complex())
-        return (values if is_exact else values.to(kind)).contiguous()
-    return np.asarray(values, _NUMPY_TYPES[real].get(values.dtype.kind), order="C")
+def _converted(values: Tensor, shape: tuple[int, ...], real: torch.dtype) -> Tensor:
+    """Return a field with its batch axes, in the precision ``real`` unless it counts or flags."""
+    if values.is_floating_point() or values.is_complex():
+        values = values.to(real.to_complex() if values.is_complex() else real)
+    return _batched(shape, values).contiguous()
+
+
+def _from_numpy(values: np.ndarray, shape: tuple[int, ...], real: torch.dtype) -> Tensor:
+    """The same, with one call into torch."""
+    values = values.astype(_NUMPY_TYPES[real].get(values.dtype.kind, values.dtype), order="C")
+    return torch.from_numpy(values.reshape(shape + values.shape[1:]))
 
 
 def _in_front(angles: Numbers, elevations: Numbers, facing: list[float]) -> tuple[Numbers, ...]:

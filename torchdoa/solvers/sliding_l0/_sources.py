@@ -36,7 +36,9 @@ def library(values: Numbers) -> Any:
 
 
 def on_host(values: Numbers) -> np.ndarray:
-    return values.detach().cpu().resolve_conj().numpy() if isinstance(values, Tensor) else values
+    if not isinstance(values, Tensor):
+        return values
+    return (values if values.is_cpu else values.cpu()).numpy(force=True)
 
 
 def with_far_sources(

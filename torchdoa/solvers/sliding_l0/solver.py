@@ -105,17 +105,19 @@ class SlidingL0(Solver):
         factor: np.ndarray | None = None,
         lam: np.ndarray | None = None,
         start: Tensor | None = None,
+        prepared: "FusedSearch | None" = None,
     ) -> tuple[Sources, "Diagnostics"]:
         """Run the kernel and return NumPy arrays, for estimators that build on this one.
 
         Args:
             factor: F, ``(B, M, C)`` complex128, to search in place of the samples' own.
             lam, start: as in a ``Request``.
+            prepared: ``prepared()``, if the caller knows that the geometry is still the same.
         """
         refuse_tracing("a fused kernel")
-        search = self.dictionary.derived("sliding kernel", self._prepare_kernel)
+        search = prepared or self.prepared()
         plan = self._plan(search.region, samples, num_sources)
-        y = np.ascontiguousarray(on_host(samples.factor) if factor is None else factor)
+        y = on_host(samples.factor) if factor is None else factor
         eigenvalues, seeds = np.zeros((len(y), 0)), np.zeros((len(y), 0, 3))
         if plan.reads_eigenvalues:
             gram = on_host(samples.gram) if factor is None else y.conj().swapaxes(1, 2) @ y
@@ -125,6 +127,10 @@ class SlidingL0(Solver):
             seeds = np.where(index[..., None] < 0, np.nan, search.region.starts.numpy()[index])
         sources, checks = search.run(plan, y, _unit_lam(lam, y), eigenvalues, seeds)
         return self._with_progress(sources, plan, sources.iterations, sources.converged), checks
+
+    def prepared(self) -> "FusedSearch":
+        """Return the kernel's tables for the present geometry."""
+        return self.dictionary.derived("sliding kernel", self._prepare_kernel)
 
     def report(
         self,
@@ -227,7 +233,7 @@ class SlidingL0(Solver):
         )
         if not self.learnable:
             return plan
-        significance, strength = on_host(self._pass_marks(plan.depth))
+        significance, strength = np.ascontiguousarray(on_host(self._pass_marks(plan.depth)))
         rules = plan.rules._replace(least_significance=significance, least_strength=strength)
         return plan._replace(rules=rules)
 
@@ -260,7 +266,7 @@ class SlidingL0(Solver):
 def _unit_lam(lam: Numbers, factor: Numbers) -> np.ndarray:
     """Return lambda ``(B,)`` for data scaled to unit norm, or -1 for none."""
     if lam is None:
-        return np.full(len(factor), -1.0)
+        return np.zeros(len(factor)) - 1
     energy = on_host((abs(factor) ** 2).sum((1, 2)))
     return on_host(lam) / np.where(energy > 0, energy, 1)
 
