@@ -1,7 +1,7 @@
 """The points that a search may visit: (azimuth, elevation, parallax) in degrees."""
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import torch
 from torch import Tensor
@@ -68,6 +68,11 @@ class Region:
             turns.repeat(1, len(grid) // grid.directions),
             looks=(1 + tries) * (1 + 2 * in_range),
             sharpness=sharpness if sharpness > 0 else 1.0,
+        )
+
+    def cpu(self) -> "Region":
+        return replace(
+            self, bounds=self.bounds.cpu(), starts=self.starts.cpu(), turns=self.turns.cpu()
         )
 
     def response(self, manifold: Manifold, points: Tensor) -> Tensor:

@@ -202,7 +202,8 @@ class SlidingL0(Solver):
         from torchdoa.solvers.sliding_l0._fused import FusedSearch
 
         model = self.dictionary
-        return FusedSearch(model.array.manifold(), self._region(), model.points.join_ends)
+        manifold = Manifold._make(None if t is None else t.cpu() for t in model.array.manifold())
+        return FusedSearch(manifold, self._region().cpu(), model.points.join_ends)
 
     @torch.no_grad()
     def _prepare_torch(self, samples: Samples, request: Request, manifold: Manifold) -> "Search":
