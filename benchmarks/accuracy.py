@@ -1,6 +1,7 @@
 """How close ``td.estimate`` comes to the Cramer-Rao bound, on set scenes and on random ones."""
 
 import math
+import warnings
 from collections.abc import Iterator
 from typing import Any
 
@@ -34,6 +35,7 @@ def score(scene: tuple, trials: int, seed: int) -> dict[str, float]:
     bound = td.metrics.deterministic_crb(array, angles, signals=drawn.signals, **noise)
     return {
         "count": float(right.double().mean()),
+        "reliable": float(found.reliable.double().mean()),
         "rmse": float(errors.square().mean().sqrt()),
         "bound": float(bound.mean().sqrt()),
         "coverage": float(
@@ -90,17 +92,21 @@ def is_fair(trial: dict[str, Any]) -> bool:
 
 
 def report() -> None:
+    warnings.simplefilter("ignore", td.ModelWarning)
+
     def scene_row(scene: tuple) -> list[str]:
         array, angles, correlation, snapshots, snr_db = scene
         result = score(scene, trials=1000, seed=0)
         where = f"{type(array).__name__} {array.sensors}; {', '.join(map(str, angles))}"
-        figures = [f"{result[name]:.3f}" for name in ("count", "rmse", "bound")]
+        figures = [f"{result[name]:.3f}" for name in ("count", "reliable", "rmse", "bound")]
         ratio, coverage = f"{result['rmse'] / result['bound']:.2f}", f"{result['coverage']:.3f}"
         setting = f"{correlation:g}", str(snapshots), str(snr_db)
         return [where, *setting, *figures, ratio, coverage, f"{result['music']:.3g}"]
 
-    header = ["Array; angles", "Correlation", "L", "SNR (dB)", "Count right", "RMSE", "Bound"]
-    print_table([*header, "Ratio", "95 % coverage", "MUSIC's RMSE"], map(scene_row, SCENES))
+    header = ["Array; angles", "Correlation", "L", "SNR (dB)", "Count right", "Reliable"]
+    print_table(
+        [*header, "RMSE", "Bound", "Ratio", "95 % coverage", "MUSIC's RMSE"], map(scene_row, SCENES)
+    )
 
     trials = list(random_trials(arrays=150, scenes=40, seed=0))
     groups = {
@@ -127,8 +133,8 @@ def report() -> None:
     def noise_row(snapshots: int) -> list[str]:
         noise = td.simulate(td.ULA(8), [], snapshots=snapshots, snr_db=0, batch=5000, seed=0)
         silent = td.estimate(noise.data, td.ULA(8)).count == 0
-        scene = td.simulate(td.ULA(8), [10, 20], snapshots=snapshots, snr_db=30, batch=1000, seed=0)
-        errors = torch.randn(2, 1000, 8, 1, generator=torch.Generator().manual_seed(1))
+        scene = td.simulate(td.ULA(8), [10, 20], snapshots=snapshots, snr_db=30, batch=300, seed=0)
+        errors = torch.randn(2, 300, 8, 1, generator=torch.Generator().manual_seed(1))
         gains = torch.polar(1 + 0.03 * errors[0], math.radians(2) * errors[1])
         two = td.estimate(gains * scene.data, td.ULA(8)).count == 2
         return [str(snapshots), *(f"{share.double().mean():.3f}" for share in (silent, two))]

@@ -198,6 +198,27 @@ def test_pooling_is_one_capture_of_all_the_snapshots():
         torch.testing.assert_close(td.estimate(batch, LINE, pool=True).angles, whole.angles)
 
 
+def test_coefficients_are_the_waveforms():
+    scene = draw(faults={"noise_floor_db": 6}, snr_db=30)
+    rows = td.estimate(scene.data, LINE).coefficients
+    torch.testing.assert_close(rows[rows.abs().sum(1) > 0], scene.signals, rtol=0, atol=0.1)
+
+
+@pytest.mark.parametrize(("array", "angle"), [(td.ULA(4), 20.0), (td.UCA(4, 0.3), 130.0)])
+def test_four_antennas_with_a_second_component_that_is_no_plane_wave(array, angle):
+    """It lies 7 to 14 dB down, as on real receivers."""
+    rng, faults = np.random.default_rng(0), {"gain": 0.2, "phase": 12, "noise_floor_db": 3}
+    shapes, waves = (
+        rng.normal(size=(*size, 2)).view(complex)[..., 0] for size in ((40, 4, 1), (40, 1, 300))
+    )
+    second = shapes * waves / 2 * 10 ** (-rng.uniform(7, 14, (40, 1, 1)) / 20)
+    found = td.estimate(draw(array, [angle], faults=faults, batch=40).data.numpy() + second, array)
+    right, reliable, deviations = rough.score(found, [angle])
+    assert share(found.count == 1) >= 0.85
+    assert share(~right & reliable) <= 0.1
+    assert share(deviations < 1.96) >= 0.85
+
+
 def test_a_grid_narrows_the_search():
     array = td.ULA(8, 1.0)
     found = td.estimate(draw(array, [10.0], faults={"gain": 0.1}).data, array, grid=range(-25, 26))

@@ -21,6 +21,7 @@ class Doubt(enum.IntFlag):
     UNEXPLAINED = 64
 
 
+WIRING = Doubt.SWAPPED_CHANNELS | Doubt.FLIPPED_CHANNEL
 _CAUSES = {
     Doubt.ARRAY_MISMATCH: (
         "the data is far from any plane wave on this array: check the order of the channels, the "

@@ -62,7 +62,7 @@ class Findings:
     @property
     def directions(self) -> np.ndarray:
         """The points as a ``Layout`` takes them, ``(B, K, 4)``."""
-        return np.where(self.used[..., None], self.points, 0) @ _TO_DIRECTIONS
+        return as_directions(np.where(self.used[..., None], self.points, 0))
 
     def put(self, row: int, **sources: np.ndarray) -> None:
         """Replace the sources of one sample. Fields that are not given become zero."""
@@ -77,6 +77,11 @@ class Findings:
 
 
 _TO_DIRECTIONS = np.array([[np.pi / 180, 0, 0, 0], [0, np.pi / 180, 0, 0], [0, 0, 0, 1]])
+
+
+def as_directions(points: np.ndarray) -> np.ndarray:
+    """Return ``points`` ``(..., 3)`` as a ``Layout`` takes them, ``(..., 4)``."""
+    return points @ _TO_DIRECTIONS
 
 
 def as_points(directions: np.ndarray, axes: int, ranged: bool) -> np.ndarray:

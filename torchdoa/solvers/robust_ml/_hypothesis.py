@@ -4,6 +4,7 @@ import math
 from functools import cached_property
 
 import numpy as np
+from scipy.linalg.lapack import zgetrf, zgetri
 
 from torchdoa.kernels.robust import fit as kernel
 from torchdoa.kernels.robust.fit import (
@@ -81,7 +82,7 @@ class Hypothesis:
             # Errors would pass for noise at first, and then not seem worth their toll.
             logs = _log_gains(observation, self.directions)
             self.table[VALUE, 1 + sensors : 1 + 3 * sensors] = logs.ravel()
-            self.scales[AMPLITUDES : PHASES + 1] += np.square(logs).mean(1)
+            self.scales[AMPLITUDES : PHASES + 1] += np.square(logs).sum(1) / sensors
         if observation.snapshots is None:
             snapshots = max(snapshots, 8.0 * sensors)
         if self.count < 2:  # The gains can give one source any response.
@@ -103,7 +104,16 @@ class Hypothesis:
         most, toll = float(self.observation.most), self.observation.inexact_toll
         terms = float(snapshots), most, logdet, toll, steps
         self.outcome = kernel.fit_rough_array(scene, *arrays, *terms)
-        for name in "signals", "score", "gains", "noise", "deviations", "waveforms":
+        for name in (
+            "signals",
+            "score",
+            "gains",
+            "noise",
+            "deviations",
+            "waveforms",
+            "spreads",
+            "powers",
+        ):
             vars(self).pop(name, None)
 
     def __copy__(self) -> "Hypothesis":
@@ -156,7 +166,7 @@ class Hypothesis:
         """Whether there is no fault in it, though its snapshots may be fewer than they seem."""
         return not (self.scales.any() or self.traits.any() or self.departure)
 
-    @property
+    @cached_property
     def spreads(self) -> np.ndarray:
         """In radians, ``(K,)``."""
         return np.exp(self.emitters[VALUE, :, LOG_VARIANCE] / 2) * (self.traits[SPREAD] > 0)
@@ -200,7 +210,7 @@ class Hypothesis:
         adjoint = unmixing.conj().T
         return (unmixing * np.maximum(self.outcome.levels - 1, 0)) @ adjoint, unmixing @ adjoint
 
-    @property
+    @cached_property
     def powers(self) -> np.ndarray:
         return self.signals[0].diagonal().real
 
@@ -262,9 +272,9 @@ def _log_gains(observation: Observation, directions: np.ndarray) -> np.ndarray:
     outside = identity - atoms.T @ loaded_inverse(atoms.conj() @ atoms.T) @ atoms.conj()
     signal = observation.covariance - identity * observation.floors
     form = outside * signal.T + (0.003 + 3 * observation.usual_floor) * identity
-    inverse = np.linalg.solve(form, np.ones(len(form)))
+    inverse = loaded_inverse(form).sum(1)
     logs = -np.log(inverse * np.conj(inverse.sum()))
-    return np.array([(logs.real - logs.real.mean()).clip(-1, 1), logs.imag])
+    return np.array([(logs.real - logs.real.sum() / len(logs)).clip(-1, 1), logs.imag])
 
 
 def _signal_occam(signals: np.ndarray, noise: np.ndarray, snapshots: float) -> float:
@@ -301,4 +311,9 @@ def _signal_occam(signals: np.ndarray, noise: np.ndarray, snapshots: float) -> f
 
 def loaded_inverse(matrix: np.ndarray) -> np.ndarray:
     """Invert a positive semidefinite matrix that may be singular to rounding."""
-    return np.linalg.inv(matrix + np.diag(1e-13 * matrix.diagonal() + 1e-300))
+    size, loaded = len(matrix), matrix.astype(complex, order="C")
+    if not size:
+        return loaded
+    loaded.ravel()[:: size + 1] = loaded.diagonal() * (1 + 1e-13) + 1e-300
+    # NumPy's checks take longer than inverting a few sources, and raise where a fit has failed.
+    return zgetri(*zgetrf(loaded)[:2])[0]

@@ -21,6 +21,7 @@ class Layout:
     """A direction is (azimuth, elevation, shrinkage, curvature): radians, and 1 / wavelengths."""
 
     rates: np.ndarray  # (Q, 4), those of the manifold, about its centroid
+    origin: np.ndarray  # (4,), what was taken from them
     mixing: np.ndarray  # (M, Q), or (0, 0) for none
     grid: np.ndarray  # (N, 2) radians
     bounds: np.ndarray  # (2, 2): the lowest and highest direction, infinite where there is no edge
@@ -32,7 +33,7 @@ class Layout:
     def of(cls, dictionary: SteeringDictionary) -> "Layout":
         manifold, points = dictionary.array.manifold(), dictionary.points
         rates = manifold.rates.numpy(force=True)
-        rates = rates - np.r_[manifold.centroid.numpy(force=True), rates[:, 3].mean()]
+        origin = np.r_[manifold.centroid.numpy(force=True), rates[:, 3].mean()]
         mixing = np.zeros((0, 0)) if manifold.mixing is None else manifold.mixing.numpy(force=True)
         azimuths = points.angles.double().numpy(force=True)
         heights = 0 * azimuths if points.elevations is None else points.elevations.numpy(force=True)
@@ -41,9 +42,11 @@ class Layout:
         if points.start is not None:
             bounds[:, 0] = -np.inf, np.inf
         axes, ranged = 1 + (points.elevations is not None), points.range_axis is not None
-        return cls(rates, np.array(mixing, complex, order="C"), grid, bounds, axes, ranged)
+        return cls(
+            rates - origin, origin, np.array(mixing, complex, order="C"), grid, bounds, axes, ranged
+        )
 
-    @property
+    @cached_property
     def sensors(self) -> int:
         return len(self.mixing) or len(self.rates)
 
@@ -84,6 +87,12 @@ class Layout:
         waves.real, waves.imag = np.cos(phase) / distance, np.sin(phase) / distance
         return waves @ self.mixing.T if len(self.mixing) else waves
 
+    def phase_at_centroid(self, directions: np.ndarray) -> np.ndarray:
+        """Return the factors ``(K,)`` that take ``responses`` to those of the array."""
+        return replace(self, rates=self.origin[None], mixing=self.mixing[:0]).responses(
+            directions * [1, 1, 0, 0]
+        )[:, 0]
+
     def turns(self, directions: np.ndarray, axis: int = 0) -> np.ndarray:
         """Return how fast each sensor's phase turns along a coordinate, less the mean of all."""
         pair = np.array([directions, directions])
@@ -91,7 +100,7 @@ class Layout:
         pair[1, ..., axis] += step
         here, there = self.responses(pair)
         turns = np.angle(there * here.conj()) / step
-        return turns - turns.mean(-1, keepdims=True)
+        return turns - turns.sum(-1, keepdims=True) / self.sensors
 
     @cached_property
     def moments(self) -> np.ndarray:

@@ -5,8 +5,8 @@ from scipy.special import ndtri
 
 from torchdoa.kernels.robust.fit import PATTERNS, PHASES
 from torchdoa.solvers.robust_ml._conditioning import conditioned, failed_sensors, median
-from torchdoa.solvers.robust_ml._doubts import Doubt
-from torchdoa.solvers.robust_ml._findings import Findings, as_points
+from torchdoa.solvers.robust_ml._doubts import WIRING, Doubt
+from torchdoa.solvers.robust_ml._findings import Findings, as_directions, as_points
 from torchdoa.solvers.robust_ml._hypothesis import Hypothesis
 from torchdoa.solvers.robust_ml._layout import Layout
 from torchdoa.solvers.robust_ml._observation import Observation
@@ -16,6 +16,9 @@ from torchdoa.solvers.robust_ml._spreads import is_tail
 from torchdoa.solvers.robust_ml._stages import Terms
 from torchdoa.solvers.robust_ml._verdict import doubts_of, polished, standard_errors
 
+_FEW = 4  # with fewer snapshots than this for each sensor, chance looks like a fault
+_ASSUMED = 10.0  # snapshots for each sensor, to judge failures by where their number is unknown
+_SINGULAR = 1e-6  # an eigenvalue this far below the largest is rounding, in single precision
 _ROUNDING = 1e-9  # noise of this power, over the mean, keeps the fit of exact data well conditioned
 
 
@@ -33,54 +36,66 @@ def refit(
 
     ``fits`` says that the row's plane waves leave only white noise.
     """
-    found, weight = findings.directions[row, : findings.count[row]], snapshots or 1
-    covariance, plain = factor @ factor.conj().T / weight, True
+    found = as_directions(findings.points[row, : findings.count[row]])
     independent: float | None = snapshots
-    if sums is not None:
-        covariance, independent, plain = conditioned(
-            layout, sums, fits and 2 * len(found) <= layout.sensors
-        )
-    kept = ~failed_sensors(covariance, independent or 10.0 * layout.sensors)
-    powers = covariance.diagonal().real
-    findings.left_out[row], findings.sensor_noise[row] = ~kept & kept.any(), powers
-    if kept.sum() < 2:  # There is no direction to be had, and no signal if nothing is left.
+    if sums is None:
+        covariance, plain = factor @ factor.conj().T / (snapshots or 1), True
+    else:
+        few = fits and 2 * len(found) <= layout.sensors
+        covariance, independent, plain = conditioned(layout, sums, few)
+    kept = ~failed_sensors(covariance, independent or _ASSUMED * layout.sensors)
+    powers, live = covariance.diagonal().real, np.count_nonzero(kept)
+    findings.left_out[row], findings.sensor_noise[row] = ~kept & (live > 0), powers
+    if live < 2:  # There is no direction to be had, and no signal if nothing is left.
         findings.put(row, points=np.zeros((0, 3)))
-        findings.doubts[row] = Doubt.TOO_MANY_SOURCES * kept.any()
+        findings.doubts[row] = Doubt.TOO_MANY_SOURCES * live
         return
 
-    block, scale = np.ix_(kept, kept), powers[kept].mean()
-    scaled = covariance[block] / scale
-    levels = np.linalg.eigvalsh(scaled)
-    if independent is None and levels[0] < 1e-6 * levels[-1] and levels[0] > -1e-6 * levels[-1]:
-        independent = float(np.count_nonzero(levels > 1e-6 * levels[-1]))  # Its rank gives it away.
-    scaled += (_ROUNDING - 2 * min(levels[0], 0)) * np.eye(len(scaled))
-    noise = None if terms.noise is None else terms.noise[block]
-    observation = Observation(
-        layout.of_sensors(kept), scaled, independent, terms.false_alarm, noise
-    )
+    scale = powers[kept].sum() / live
+    observation = _observed(layout, terms, covariance / scale, independent, kept)
     fit = select(observation, found, fits, terms.wanted)
-    findings.doubts[row] = doubts_of(fit, terms.wanted is not None)
-    order = np.argsort(-fit.powers)
+    doubts, order = doubts_of(fit, terms.wanted is not None), np.argsort(-fit.powers)
     if fit.traits.any():
         order = order[~is_tail(fit)[order]]
-    within = fit.powers[order] > terms.floor ** (2 if terms.wanted else 1) * fit.powers.max(
-        initial=0
-    )
-    order = order[within][: terms.wanted]
+    # A source that was asked for is left out only if it is far beyond the dynamic range.
+    floor = terms.floor ** (2 if terms.wanted else 1) * fit.powers.max(initial=0)
+    within = fit.powers[order] > floor
     findings.beyond_dynamic_range[row] = not within.all()
-    # Where no fault shows, the search's tests stand: they hold their rate of false alarms, and
-    # know more of few snapshots and many sources. Sources on all but one sensor fit anything.
-    tested, doubted = len(found) < layout.sensors - 1, bool(findings.doubts[row])
-    if tested:
-        stands = fit.is_ideal or (fit.is_inexact and snapshots is not None)
-    else:
-        stands = fit.is_ideal and (doubted or fit.count == len(found))
-    if stands and fits and plain and kept.all():
+    if fits and plain and live == layout.sensors and _search_stands(fit, len(found), doubts):
         findings.sensor_noise[row] = findings.noise_power[row]
-        findings.doubts[row] &= Doubt.SWAPPED_CHANNELS | Doubt.FLIPPED_CHANNEL
-        findings.doubts[row] |= Doubt.TOO_MANY_SOURCES * (doubted and not tested)
-        return
-    _record(polished(fit), order, factor, kept, scale, findings, row)
+        if fit.count != len(found):  # Then the doubts were about other sources.
+            crowded = doubts and len(found) >= layout.sensors - 1
+            doubts = doubts & WIRING | (Doubt.TOO_MANY_SOURCES if crowded else 0)
+    else:
+        _record(polished(fit), order[within][: terms.wanted], factor, kept, scale, findings, row)
+    findings.doubts[row] = doubts
+
+
+def _observed(
+    layout: Layout, terms: Terms, covariance: np.ndarray, snapshots: float | None, kept: np.ndarray
+) -> Observation:
+    """Return the covariance of the ``kept`` sensors, made positive definite."""
+    covariance = covariance[kept][:, kept].copy()
+    levels = np.linalg.eigvalsh(covariance)
+    if snapshots is None and abs(levels[0]) < _SINGULAR * levels[-1]:
+        snapshots = float(np.count_nonzero(levels > _SINGULAR * levels[-1]))  # The rank shows it.
+    covariance.ravel()[:: len(levels) + 1] += _ROUNDING - 2 * min(levels[0], 0)
+    noise = None if terms.noise is None else terms.noise[kept][:, kept].copy()
+    return Observation(layout.of_sensors(kept), covariance, snapshots, terms.false_alarm, noise)
+
+
+def _search_stands(fit: Hypothesis, count: int, doubts: Doubt) -> bool:
+    """Whether to keep ``count`` plane waves that leave white noise, rather than ``fit``.
+
+    The search's tests hold their rate of false alarms, and know more of few snapshots and of many
+    sources. So only a fault that explains the data better overturns them.
+    """
+    sensors, known = len(fit.errors), fit.observation.snapshots is not None
+    failed = bool(doubts & (Doubt.TOO_MANY_SOURCES | Doubt.UNEXPLAINED)) and not fit.has_errors
+    if count >= sensors - 1:  # These fit anything.
+        return failed or (fit.is_ideal and fit.count == count)
+    vague = fit.is_inexact if known else fit.outcome.snapshots < _FEW * sensors
+    return fit.is_ideal or vague or (failed and fit.count < count)
 
 
 def _record(
@@ -103,7 +118,7 @@ def _record(
         points=points,
         errors=np.fmin(errors, 180),
         powers=fit.powers[order] * scale,
-        amplitudes=amplitudes,
+        amplitudes=amplitudes / layout.phase_at_centroid(fit.directions[order])[:, None],
         spreads=np.degrees(fit.spreads[order]),
     )
     residual = factor[kept] - fit.responses[:, order] @ amplitudes

@@ -75,6 +75,8 @@ def _second_start(fit: Hypothesis, found: np.ndarray, fits: bool) -> np.ndarray 
         )
     if not suspect or len(found) <= fit.count:
         return None
+    if fit.has_field and fit.is_inexact and len(found) < min(sensors - 1, MOST_SOURCES):
+        return found  # A field that does not fit may be a crowd of sources.
     start = strongest(
         fit.observation, found, min(max(sensors + fit.count - 1, sensors) // 2, MOST_SOURCES)
     )
@@ -97,7 +99,9 @@ def _departures(fit: Hypothesis) -> Iterator[int]:
 
 def _without(fit: Hypothesis, k: int) -> Hypothesis:
     kept = np.arange(fit.count) != k
-    return Hypothesis(fit.observation, fit.emitters[:, kept], fit.traits[:, kept], fit)
+    # Gains that were fitted beside a ghost are a worse start than none.
+    parent = None if fit.has_errors else fit
+    return Hypothesis(fit.observation, fit.emitters[:, kept], fit.traits[:, kept], parent)
 
 
 def _pruned(fit: Hypothesis, known: int = -1) -> Hypothesis:

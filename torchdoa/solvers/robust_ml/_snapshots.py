@@ -21,6 +21,7 @@ _SIGNIFICANT = 4.0  # standard deviations, of the tests for impulses and for fil
 _STRONG = (
     3.0  # an eigenvalue this far above the weaker half is a signal's, which may come in bursts
 )
+_CHANNELS = 8  # the quietest directions, whose spectra show the filter
 _USUAL = 1.5  # a snapshot's noise is scaled down to this multiple of the median's energy
 
 
@@ -69,7 +70,8 @@ def _of_segment(segment: np.ndarray) -> Moments:
         quiet = levels < _STRONG * levels[: (len(levels) + 1) // 2].mean()
         quiet[:2] = True
         noise = energies[quiet].sum(0)
-        limit = _USUAL * np.median(noise[noise > 1e-9 * noise.mean()])
+        heard = np.sort(noise[noise > 1e-12 * noise.max()])  # Gaps may be filled with zeros.
+        limit = _USUAL * heard[len(heard) // 2]
         # One huge impulse makes a strong direction all by itself, which a signal's burst does not.
         most = max(4 * sensors, weighted.weight / 5)
         leverage = energies.sum(0) * weights
@@ -104,11 +106,15 @@ def _oversampling(white: np.ndarray) -> float:
     That is the overlap of two channels' spectra, which their periodograms give without bias. The
     median over pairs passes over narrowband sources in white noise.
     """
-    spectra = np.fft.fft(white[:8])
+    white = white[:_CHANNELS]
+    length, lagged = white.shape[1], np.vdot(white[:, :-1], white[:, 1:])
+    if abs(lagged) * math.sqrt(white.size) < _SIGNIFICANT / 2 * np.vdot(white, white).real:
+        return 1.0  # A filter would make each snapshot resemble the next.
+    spectra = np.fft.fft(white)
     spectra = spectra.real**2 + spectra.imag**2
     spectra /= spectra.sum(1, keepdims=True)
     overlaps = np.sort((spectra @ spectra.T)[np.tri(len(spectra), k=-1, dtype=bool)])
-    overlap, length = overlaps[len(overlaps) // 2] * white.shape[1], white.shape[1]
+    overlap = overlaps[len(overlaps) // 2] * length
     return overlap if overlap > 1 + _SIGNIFICANT / math.sqrt(length * len(overlaps) / 2) else 1.0
 
 

@@ -17,6 +17,7 @@ _THIN_TAILS, _KNOWN_TAILS = 0.45, 0.3
 # A spread of this rms phase across the array is as likely as a pair. From the second width on, it
 # must beat the pair by this much log-likelihood; below the first, the pair must beat it.
 _EVEN, _WIDE, _TIE = 0.275, 0.3, 2.5
+_EXPLAINS = 2.0  # the factor by which a spread must lower a misfit that it does not remove
 _NEIGHBOURS = 2.2  # rms radians of phase between points that may be one source: 1.2 beamwidths
 _FARTHEST = math.radians(15)  # and the angle between them, on an array with a wide beam
 _EXTENT = 2.5  # what lies within this many spreads of a source belongs to it
@@ -33,6 +34,8 @@ def spreading(fit: Hypothesis) -> Hypothesis:
     spread = _spread(fit)
     if spread is None or not spread.score > fit.score - PROMISING:
         return fit
+    if spread.is_inexact and spread.outcome.snapshots < _EXPLAINS * fit.outcome.snapshots:
+        return fit  # It has only found that some of the distortion lies along the derivative.
     for k in np.flatnonzero(spread.traits[SPREAD] > fit.traits[SPREAD]):
         thin = math.exp(spread.emitters[VALUE, k, LOG_TAILS]) < _THIN_TAILS
         if has_room(spread) and thin:
@@ -46,6 +49,8 @@ def resolved(fit: Hypothesis, fits: bool) -> Hypothesis:
     The evidence would always choose the one with fewer numbers. But two sources are the likelier
     cause, unless they would have to be very close. ``fits`` says that points are known to fit.
     """
+    if fit.is_inexact and fit.observation.snapshots and not fits:
+        return fit  # Then a tie says nothing.
     for k in np.flatnonzero(fit.traits[SPREAD]):
         width = fit.spreads[k] * fit.observation.layout.sharpness_at(*fit.directions[k, :2])
         if width < NARROW or fit.deviations[k, LOG_TAILS] < _KNOWN_TAILS or not has_room(fit):

@@ -9,7 +9,7 @@ from scipy.special import stdtrit
 from torchdoa.kernels.robust.fit import AMPLITUDES, FREEDOM, PATTERNS, PHASES, TOLL
 from torchdoa.kernels.robust.model import CURVATURE, SHRINKAGE
 from torchdoa.solvers.robust_ml._conditioning import median
-from torchdoa.solvers.robust_ml._doubts import Doubt
+from torchdoa.solvers.robust_ml._doubts import WIRING, Doubt
 from torchdoa.solvers.robust_ml._hypothesis import Hypothesis
 from torchdoa.solvers.robust_ml._wiring import wiring_fault
 
@@ -25,6 +25,8 @@ _DOMINANT = 1.5
 _TRIAL_VARIANCE = 1e-3  # of errors that were dropped, when they get another hearing
 _WANDERING = 2.0  # standard errors by which the last fit may move a source
 _AKIN = 10.0  # E this much smaller in variance than the phases may well be as large
+_REAL = 0.06  # errors of amplitude this large are the array's, and not distortion's leak
+_LOOSE = 0.15  # with errors E this large, two spare sensors cannot tell a source from distortion
 _FEWEST = 1.5  # degrees of freedom, since Student's quantile explodes below
 _Z = 1.96
 
@@ -66,7 +68,10 @@ def polished(fit: Hypothesis) -> Hypothesis:
         final, scene, snapshots = copy.copy(fit), observation.scene, fit.outcome.snapshots
 
     if fit.is_inexact or final.scales[PHASES] or final.scales[PATTERNS]:
-        learned, final.scales[:] = final.scales.copy(), _cautious_scales(final, fit.scales > 0)
+        evident = fit.scales > 0
+        if fit.is_inexact and final.scales[AMPLITUDES] > _REAL**2:  # Distortion had hidden them.
+            evident[[AMPLITUDES, PHASES]] = True
+        learned, final.scales[:] = final.scales.copy(), _cautious_scales(final, evident)
         # Distortion follows the signal's waveform, so all its scatter may fall into the phases.
         distorted = snapshots > fit.outcome.snapshots
         cautious, final.families[TOLL] = final.scales.copy(), -np.inf
@@ -131,12 +136,9 @@ def doubts_of(fit: Hypothesis, counted: bool) -> Doubt:
             noise * (fit.count > 0),
         ):
             doubts |= Doubt.UNEXPLAINED if fit.count else Doubt.TOO_MANY_SOURCES
-    if not counted and not doubts & _WIRING and _is_crowded(fit, noise):
+    if not counted and not doubts & WIRING and _is_crowded(fit, noise):
         doubts |= Doubt.TOO_MANY_SOURCES
     return doubts
-
-
-_WIRING = Doubt.SWAPPED_CHANNELS | Doubt.FLIPPED_CHANNEL
 
 
 def _about_the_array(fit: Hypothesis) -> Doubt:
@@ -170,6 +172,8 @@ def _is_crowded(fit: Hypothesis, noise: float) -> bool:
     if count >= sensors - 1 and (sensors > 2 or noise > power / 10):
         return True
     if count > fit.waveforms > 0 and 2 * count >= sensors + fit.waveforms:  # Wax and Ziskind 1989
+        return True
+    if count > 1 and sensors - count <= 2 and fit.scales[PATTERNS] > _LOOSE**2:
         return True
     if not fit.has_field:
         return False
