@@ -80,6 +80,8 @@ def test_an_idle_capture_takes_out_an_interferer(command, waves):
     line = "y.npy --array ula:8 --gains gains.npy"
     assert command(line)["angles"] == approx([-10, 40], abs=0.4)
     assert command(f"{line} --noise idle.npy")["angles"] == approx([-10], abs=0.4)
+    np.save("r.npy", np.eye(8) + 0j)
+    assert "--noise must hold samples" in command.refusal(f"{line} --noise r.npy")
     assert "takes no --noise" in command.refusal(f"{line} --noise idle.npy --solver music")
 
 

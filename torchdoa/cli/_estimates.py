@@ -12,6 +12,7 @@ from torch import nn
 from torchdoa.cli._options import Options
 from torchdoa.cli._records import Record
 from torchdoa.cli._source import Source, Span
+from torchdoa.dictionaries import Covariance
 from torchdoa.estimates import Estimate, Estimator
 from torchdoa.solvers.robust_ml import RobustML, Summary
 from torchdoa.wideband import FrontEnd
@@ -31,12 +32,7 @@ def estimates(
         most = max(1, _SPECTRUM_VALUES // len(estimator.dictionary.points))
     else:
         most = _NETWORK_BATCH
-    idle = {}
-    if options.noise:
-        noise = replace(options, files=options.noise)
-        (idle["noise"],) = Source(
-            noise, source.sensors, gains=options.gains, pool=True
-        ).covariances()
+    idle = {"noise": _idle_capture(options, source.sensors)} if options.noise else {}
     for span in source.spans(most):
         labels = _labels(source, span)
         if isinstance(estimator, FrontEnd):
@@ -51,6 +47,16 @@ def estimates(
         else:
             for data in source.narrowband(span, most):
                 yield estimator(data, options.sources, **idle), labels
+
+
+def _idle_capture(options: Options, sensors: int) -> Covariance:
+    inputs = replace(options, files=options.noise or [])
+    try:
+        (covariance,) = Source(inputs, sensors, gains=options.gains, pool=True).covariances()
+    except ValueError as error:
+        kind = "a covariance" if options.covariance else "samples"
+        raise ValueError(f"--noise must hold {kind}, as the recording does: {error}") from None
+    return covariance
 
 
 def _is_long_enough(estimator: FrontEnd, source: Source, span: Span) -> bool:

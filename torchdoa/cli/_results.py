@@ -75,7 +75,12 @@ def print_columns(columns: Sequence[tuple[str, str, Iterable[Any]]]) -> None:
     for heading, style, values in columns:
         table.add_column(heading, justify="right")
         cells.append(
-            ["-" if v is None or not math.isfinite(v) else format(v, style) for v in values]
+            [
+                "-"
+                if v is None or not math.isfinite(v)
+                else format(v, style if style == "d" else f"z{style}")
+                for v in values
+            ]
         )
     for row in zip(*cells, strict=True):
         table.add_row(*row)

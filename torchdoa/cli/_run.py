@@ -102,7 +102,7 @@ def _warn_of_doubts(doubts: Counter[int]) -> None:
     for cause, count in counts.most_common():
         share = f"{count} of {doubts.total()} estimates {'is' if count == 1 else 'are'}"
         subject = "the estimate is" if doubts.total() == 1 else share
-        warnings.warn(f"{subject} not reliable, as {cause}", stacklevel=2)
+        warnings.warn(f"{subject} not reliable: {cause.replace(': ', '; ')}", stacklevel=2)
 
 
 def _warn_of_shortfalls(estimate: Estimate, options: Options, is_series: bool) -> None:
