@@ -38,6 +38,7 @@ SCENES = {
     "-5 dB": scenes(snr_db=-5),
     "Close": scenes(separation=[3, 5]),
     "100 snapshots": scenes(snapshots=100),
+    "Unequal": scenes(power_db=[-20, 0], snr_db=[30, 40]),
     CORRELATED: scenes(correlation=0.9),
     ROUGH: scenes(faults={"gain": 0.1, "phase": 10, "noise_correlation": 0.9}),
     UNCOUNTED: scenes(sources=[1, 3], known_count=False),

@@ -12,7 +12,7 @@ from torchdoa.evaluation import Batch, SourceScenes, read_table
 from torchdoa.training import Loss
 
 LINE = td.SteeringDictionary(td.ULA(8), torch.arange(-90.0, 91))
-CIRCLE = td.SteeringDictionary(td.UCA(8, radius=0.5))
+CIRCLE = td.SteeringDictionary(td.UCA(8, radius=0.5), torch.arange(0.0, 271))
 
 
 def labels(*angles):

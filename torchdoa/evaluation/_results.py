@@ -74,8 +74,10 @@ def remembered(folder: Path, inputs: Iterable[Any], measure: Callable[[], list[R
     digest = hashlib.sha256()
     for item in inputs:
         for part in fingerprint(item) if isinstance(item, nn.Module) else [item]:
-            is_tensor = isinstance(part, Tensor)
-            digest.update(part.numpy(force=True).tobytes() if is_tensor else repr(part).encode())
+            if isinstance(part, Tensor):
+                digest.update(part.numpy(force=True).tobytes())
+            else:
+                digest.update(repr(part).encode())
     path = folder / f"v{VERSION}-{digest.hexdigest()[:24]}.json"
     if path.exists():
         with reading(path):

@@ -41,7 +41,7 @@ class Loss:
         angles: the mean of log(1 + (e / width)^2) over the matched errors e. A miss costs as much
             as an error of 30 widths.
         rmspe: the root mean square periodic error in radians, over the best pairing. The period is
-            180 degrees, or 360 on a grid around a circle, and a miss costs half of it.
+            180 degrees, or 360 for an array that sees a full circle. A miss costs half of it.
         array_fit: the share of the data's energy that the array cannot explain at the true
             angles. Its minimum is the maximum-likelihood calibration; it ignores the solver.
         residual: the logarithm of that share at the estimated angles, which is the concentrated
@@ -157,9 +157,10 @@ def _angles(estimate: Estimate, batch: Batch, dictionary: Dictionary, width: flo
     return errors.nan_to_num(30.0).square().log1p().mean(1)
 
 
-def _rmspe(estimate: Estimate, batch: Batch, dictionary: Dictionary, _: float) -> Tensor:
+def _rmspe(estimate: Estimate, batch: Batch, dictionary: SpatialDictionary, _: float) -> Tensor:
     # Stretching one period over a full turn lets the pairing go the short way round.
-    stretch = 2 if dictionary.points.start is None else 1
+    low, high = dictionary.array.field_of_view
+    stretch = 1 if high - low == 360 else 2
     errors = matched_errors(stretch * estimate.angles, stretch * batch.angles, circular=True)
     return root((errors.nan_to_num(180.0) / stretch).deg2rad().square().mean(1))
 

@@ -19,7 +19,7 @@ VERSION = 2  # of settings.json
 # A checkpoint brings these with it, so other values could not take effect.
 _RESTORED = ("array", "solver", "calibrate", "optimizer", "scheduler")
 # What defines the weights and the data. A run may resume with other values for the rest.
-IDENTITY = ("seed", "data", "loss", "monitor", "initial_weights", *_RESTORED)
+IDENTITY: tuple[str, ...] = ("seed", "data", "loss", "monitor", "initial_weights", *_RESTORED)
 # The keys of the data group that change neither.
 _FREE = ("workers", "test_size")
 

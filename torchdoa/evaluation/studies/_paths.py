@@ -13,6 +13,7 @@ from matplotlib.colors import LogNorm
 from torchdoa.estimates import Estimate
 from torchdoa.evaluation._contenders import build
 from torchdoa.evaluation._display import literal
+from torchdoa.evaluation._modules import lam_of
 from torchdoa.evaluation._monte_carlo import Specs, entrants
 from torchdoa.evaluation._progress import progress
 from torchdoa.evaluation._results import Row
@@ -61,7 +62,7 @@ class Paths(NoiselessStudy):
         ):
             for ax, name in zip(axes[0], solvers, strict=True):
                 found = solvers[name](self._data, count, trace=True)
-                rows += self._summary(name, found, solvers[name].lam)
+                rows += self._summary(name, found, lam_of(solvers[name]))
                 parts.append(path := _path(name, found))
                 shades = colours.to_rgba(path["power"].to_numpy())
                 spans = path["angle"], path["iteration"], path["until"]
