@@ -219,6 +219,32 @@ def test_four_antennas_with_a_second_component_that_is_no_plane_wave(array, angl
     assert share(deviations < 1.96) >= 0.85
 
 
+def test_two_sensors_keep_their_source():
+    array = td.ULA(2)
+    found = td.estimate(draw(array, [20.0], snr_db=0, snapshots=1000, batch=5).data, array)
+    assert found.angles[:, 0].tolist() == pytest.approx([20] * 5, abs=2)
+
+
+def test_a_gap_of_zeros_is_not_impulsive_noise():
+    data = torch.nn.functional.pad(draw(faults={"gain": 0.05}).data, (0, 400))
+    assert td.estimate(data, LINE).powers.tolist() == pytest.approx([1, 1], rel=0.1)
+
+
+@pytest.mark.parametrize(("snapshots", "snr_db"), [(1, 30), (2, None)])
+def test_a_hole_in_the_array_hides_no_source(snapshots, snr_db):
+    scene = draw(snapshots=snapshots, snr_db=snr_db, faults={"failed": 1}, batch=10)
+    assert share(td.estimate(scene.data, LINE).count == 2) >= 0.8
+
+
+def test_a_near_source_is_flagged_with_a_given_count_and_inside_the_grid_of_ranges():
+    array = td.ULA(86)
+    found = td.estimate(draw(array, [10.0], ranges=[257], snapshots=1).data, array, 1)
+    assert found.doubts == Doubt.NEAR_SOURCE
+    array = td.ULA(16)
+    found = td.estimate(draw(array, [10.0], ranges=[4.0]).data, array, ranges="auto")
+    assert not found.reliable or found.ranges.tolist() == pytest.approx([4], rel=0.05)
+
+
 def test_a_grid_narrows_the_search():
     array = td.ULA(8, 1.0)
     found = td.estimate(draw(array, [10.0], faults={"gain": 0.1}).data, array, grid=range(-25, 26))
@@ -236,6 +262,7 @@ def test_a_given_count_is_reported_strongest_first():
         ({"noise": np.ones((7, 100), complex)}, "noise cannot be used.*7 sensors"),
         ({"noise": np.zeros((8, 100), complex)}, "noise is all zeros"),
         ({"noise": np.ones((8, 3), complex)}, "too few"),
+        ({"calibration_error": None}, "calibration_error"),
         ({"calibration_error": -1}, "calibration_error"),
         ({"calibration_error": 1, "robust": False}, "robust=False"),
     ],

@@ -5,7 +5,7 @@ from functools import lru_cache
 import torch
 
 from torchdoa.arrays import Array
-from torchdoa.checks import MAX_GRID_POINTS, Values, as_tensor, limit_size
+from torchdoa.checks import MAX_GRID_POINTS, Values, as_tensor, limit_size, number
 from torchdoa.dictionaries import (
     Data,
     Elevations,
@@ -64,6 +64,7 @@ def estimate(
     axes = _key(grid, "grid"), _key(elevations, "elevations"), _key(ranges, "ranges")
     # The default grid depends on the geometry, which may have been moved or edited in place.
     version = version_of(check_array(array))
+    calibration_error = number(calibration_error, "calibration_error", zero=True, most=180)
     if robust:
         solver = _solver(array, version, axes, false_alarm, dynamic_range_db, calibration_error)
         return solver(data, num_sources, noise=noise, pool=pool)

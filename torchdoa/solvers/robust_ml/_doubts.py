@@ -37,7 +37,8 @@ _CAUSES = {
         "the wave is shorter than the array was told: check the spacing and the frequency"
     ),
     Doubt.NEAR_SOURCE: (
-        'a source is too near to be a plane wave: search its range with ranges="auto"'
+        'a source is too near to be a plane wave: search its range with ranges="auto", '
+        "or nearer ranges"
     ),
     Doubt.TOO_MANY_SOURCES: (
         "the count cannot be verified, as there may be as many sources as sensors: give "

@@ -42,6 +42,7 @@ _POWER_RANGE = 10.0  # a power's prior is uniform over this many natural logs
 _USUAL_ERROR = 0.3  # relative errors of the response are seldom much larger
 _LOCATED = 0.1  # rms radians of phase: the standard error of a source at the threshold
 _QUIET = 0.05  # noise below this share of the power leaves the gains plain to see
+_ENDFIRE = 0.004  # the least prior density of a direction, where a diffuse field piles up on a line
 _STEPS = 30
 
 
@@ -89,6 +90,8 @@ class Hypothesis:
             self.families[SCALE, PATTERNS] = 0
         if observation.is_faint:
             self.scales[[AMPLITUDES, PATTERNS]] = 0
+        if sensors == 2:  # Their one correlation is a source's, if it is anything.
+            self.scales[[FIELD, CROSSTALK]] = 0
         if not self.count:
             self.families[SCALE, AMPLITUDES : PHASES + 1] = 0
             self.table[VALUE, 1 + sensors : 1 + 3 * sensors] = 0
@@ -252,7 +255,7 @@ class Hypothesis:
                 continue
             # The prior is uniform in beamwidths, of which a line has few towards its ends.
             rate = layout.sharpness_at(*direction)
-            total += each - math.log(max(rate / layout.sharpness, 0.05))
+            total += each - math.log(max(rate / layout.sharpness, _ENDFIRE))
             # Laplace's approximation flatters a source that could be anywhere in a beam.
             total += 2 * math.log(max(deviation * rate / _LOCATED, 1))
             total += _SPREAD_TOLL * ((spread > 0) + (spread * rate > NARROW))

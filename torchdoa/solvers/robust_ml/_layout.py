@@ -32,11 +32,15 @@ class Layout:
     @classmethod
     def of(cls, dictionary: SteeringDictionary) -> "Layout":
         manifold, points = dictionary.array.manifold(), dictionary.points
-        rates = manifold.rates.numpy(force=True)
-        origin = np.r_[manifold.centroid.numpy(force=True), rates[:, 3].mean()]
-        mixing = np.zeros((0, 0)) if manifold.mixing is None else manifold.mixing.numpy(force=True)
-        azimuths = points.angles.double().numpy(force=True)
-        heights = 0 * azimuths if points.elevations is None else points.elevations.numpy(force=True)
+        rates = manifold.rates.cpu().numpy(force=True)
+        origin = np.r_[manifold.centroid.cpu().numpy(force=True), rates[:, 3].mean()]
+        mixing = (
+            np.zeros((0, 0)) if manifold.mixing is None else manifold.mixing.cpu().numpy(force=True)
+        )
+        azimuths = points.angles.double().cpu().numpy(force=True)
+        heights = (
+            0 * azimuths if points.elevations is None else points.elevations.cpu().numpy(force=True)
+        )
         grid = np.radians(np.c_[azimuths, heights][: points.directions])
         bounds = np.array([grid.min(0), grid.max(0)])
         if points.start is not None:
@@ -140,6 +144,11 @@ class Layout:
     def log_span(self) -> float:
         """The log of the radians, or steradians, that the grid covers."""
         return float(np.log(np.maximum(np.ptp(self.grid, axis=0)[: self.axes], 0.01)).sum())
+
+    @property
+    def is_narrowed(self) -> bool:
+        """Whether the grid leaves out a good part of the half plane that even a line sees."""
+        return bool(np.ptp(self.bounds[:, 0]) < 0.9 * math.pi)
 
     @property
     def is_line(self) -> bool:

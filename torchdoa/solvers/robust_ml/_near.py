@@ -9,7 +9,10 @@ from torchdoa.solvers.robust_ml._ideal import energy
 from torchdoa.solvers.robust_ml._layout import Layout
 
 _NEIGHBOURS = 4.0  # rms radians of phase between two responses: about two beamwidths of a line
-_EVEN = 0.15  # the variance of a single wave's power across the sensors, over its mean's square
+_EVEN = 0.6  # the variance of a single wave's power across the sensors, over its mean's square
+_FAN = (
+    12.0  # rms radians of tilt to scan, around a source that may lie anywhere in a near one's fan
+)
 _MISSED = 0.2  # a spherical wave must miss less than this part of what a plane one misses
 
 
@@ -47,7 +50,7 @@ def near_samples(layout: Layout, factor: np.ndarray, findings: Findings) -> list
     amplitudes = np.linalg.solve(gram, atoms.conj().swapaxes(1, 2) @ factor[rows])
     waves = (atoms * members[:, None]) @ amplitudes
     powers = energy(waves)
-    even = powers.var(1) < _EVEN * 4 * powers.mean(1) ** 2
+    even = powers.var(1) < _EVEN * powers.mean(1) ** 2
     return [
         rows[n]
         for n in np.flatnonzero(even)
@@ -55,7 +58,20 @@ def near_samples(layout: Layout, factor: np.ndarray, findings: Findings) -> list
     ]
 
 
-def _is_curved(layout: Layout, wave: np.ndarray, members: np.ndarray) -> bool:
+def near_to_one(layout: Layout, factor: np.ndarray, findings: Findings) -> list[int]:
+    """Return the samples that are one curved wavefront, of which a given count took only a part."""
+    if layout.ranged or not layout.radius:
+        return []
+    powers = energy(factor)
+    poor = (findings.residual > _MISSED * powers.sum(1)) & (findings.count > 0)
+    rows = np.flatnonzero(poor & (powers.var(1) < _EVEN * powers.mean(1) ** 2))
+    directions, used = findings.directions, findings.used
+    return [
+        row for row in rows if _is_curved(layout, factor[row], directions[row, used[row]], _FAN)
+    ]
+
+
+def _is_curved(layout: Layout, wave: np.ndarray, members: np.ndarray, margin: float = 1.0) -> bool:
     """Scan a cluster's ``wave`` ``(M, C)`` in curvature, and a little in direction."""
     offsets = (members - members[0] + math.pi) % (2 * math.pi) - math.pi
     centre = members[0] + (offsets.min(0) + offsets.max(0)) / 2
@@ -66,7 +82,7 @@ def _is_curved(layout: Layout, wave: np.ndarray, members: np.ndarray) -> bool:
     if not min(slope.std(), bend.std()) > 1e-6:
         return False
     # In rms radians of phase. A curved front fans out over about twice as much tilt.
-    width = np.ptp(offsets[:, 0]) * slope.std() / 2 + 1
+    width = np.ptp(offsets[:, 0]) * slope.std() / 2 + margin
     tilts, curvatures = np.arange(-width, width, 0.15), np.arange(0, width, 0.15)
     tilted = np.exp(-1j * np.outer(tilts, slope / slope.std())) * wave
     captured = np.abs(tilted @ np.exp(-1j * np.outer(bend / bend.std(), curvatures))) ** 2

@@ -38,7 +38,7 @@ def refit(
     """
     found = as_directions(findings.points[row, : findings.count[row]])
     independent: float | None = snapshots
-    if sums is None:
+    if sums is None or not sums.weight:
         covariance, plain = factor @ factor.conj().T / (snapshots or 1), True
     else:
         few = fits and 2 * len(found) <= layout.sensors

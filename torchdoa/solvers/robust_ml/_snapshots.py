@@ -49,7 +49,10 @@ def moments(capture: np.ndarray) -> Moments:
 
 
 def _of_segment(segment: np.ndarray) -> Moments:
-    segment = np.ascontiguousarray(segment, complex)
+    # A snapshot of zeros is a gap in the recording.
+    segment = np.ascontiguousarray(
+        segment if segment[0].all() else segment[:, segment.any(0)], complex
+    )
     sensors, length = segment.shape
     first, second = segment.sum(1), segment @ segment.conj().T
     plain = Moments(length, first, second, length)
@@ -70,8 +73,7 @@ def _of_segment(segment: np.ndarray) -> Moments:
         quiet = levels < _STRONG * levels[: (len(levels) + 1) // 2].mean()
         quiet[:2] = True
         noise = energies[quiet].sum(0)
-        heard = np.sort(noise[noise > 1e-12 * noise.max()])  # Gaps may be filled with zeros.
-        limit = _USUAL * heard[len(heard) // 2]
+        limit = _USUAL * np.sort(noise)[length // 2]
         # One huge impulse makes a strong direction all by itself, which a signal's burst does not.
         most = max(4 * sensors, weighted.weight / 5)
         leverage = energies.sum(0) * weights

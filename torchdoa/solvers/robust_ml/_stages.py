@@ -14,7 +14,7 @@ from torchdoa.solvers.robust_ml._ideal import (
     review,
 )
 from torchdoa.solvers.robust_ml._layout import Layout
-from torchdoa.solvers.robust_ml._near import near_samples
+from torchdoa.solvers.robust_ml._near import near_samples, near_to_one
 from torchdoa.solvers.robust_ml._snapshots import Moments
 
 # The fit with faults takes some hundred steps of order M^3. Beyond this size it would take minutes,
@@ -24,6 +24,11 @@ MOST_REFITTED = 128
 _CLEARANCE = 3.0
 # It must also have no more than this variance inflation factor, from overlap with the others.
 _OVERLAPPING = 1.25
+
+_CANCELLING = 20.0  # sources with this many times the sensors' power mostly cancel each other
+# A sensor with this share of the mean energy, over M, may have failed; and has, if sources then
+# leave only this share unexplained.
+_HOLE = 0.05
 
 # Searches one sample's row of the batch again on the sensors in a mask.
 Search = Callable[[int, np.ndarray], Findings]
@@ -55,9 +60,19 @@ def examine(layout: Layout, terms: Terms, batch: Batch, findings: Findings, sear
         factor, white = terms.whitener @ factor, layout.behind(terms.whitener)
     if batch.snapshots == 1 or layout.sensors > MOST_REFITTED:
         _screen(white, factor, batch.snapshots, findings, search, terms)
-        return
+    else:
+        _refit_suspects(layout, terms, batch, findings)
+    if layout.ranged or terms.wanted:
+        # A source nearer than the grid reaches, or a count that is too high, makes such ghosts.
+        power = energy(batch.factor).mean(1) / (batch.snapshots or 1)
+        cancelling = np.where(findings.used, findings.powers, 0).sum(1) > _CANCELLING * power
+        findings.doubts[cancelling] |= Doubt.NEAR_SOURCE if layout.ranged else Doubt.UNEXPLAINED
+
+
+def _refit_suspects(layout: Layout, terms: Terms, batch: Batch, findings: Findings) -> None:
     checks = review(findings, batch.snapshots)
     suspect = ~(checks.fits & checks.clear)
+    suspect |= ~batch.factor.any(2).all(1) & (findings.residual > 0)  # A channel is silent.
     if batch.head is not None:
         suspect |= is_correlated(batch.head)
     for row in np.flatnonzero(suspect):
@@ -91,7 +106,15 @@ def _screen(
     In one snapshot the array's errors cannot be told from noise, so the search allows for them.
     """
     length, found = snapshots or layout.sensors, findings.diagnostics
-    bad = outliers(found.sensor_residuals, findings.count, length) | (energy(factor) == 0)
+    energies = energy(factor)
+    bad = outliers(found.sensor_residuals, findings.count, length) | (energies == 0)
+    if snapshots == 1 and not findings.count.all():
+        # A hole in the array can hide every source. It is tried where none was found.
+        hole = (energies == energies.min(1, keepdims=True)) & (findings.count == 0)[:, None]
+        hole &= energies < _HOLE * energies.mean(1, keepdims=True) / layout.sensors
+        for row in np.flatnonzero(hole.any(1) & (hole.sum(1) < layout.sensors - 2)):
+            again = search(row, ~hole[row])
+            bad[row] |= hole[row] & (again.residual[0] < _HOLE * findings.residual[row])
     bad &= (bad.sum(1) <= layout.sensors - 2)[:, None]
     doubts = _doubts(layout, factor, snapshots, findings, terms)
     findings.beyond_dynamic_range[:] = found.too_weak
@@ -121,6 +144,8 @@ def _doubts(
     """Return the doubts ``(B,)`` about fits that were not refitted, and widen their errors."""
     doubts, count = np.zeros(len(findings.count), np.int64), findings.count
     doubts[near_samples(layout, factor, findings)] = Doubt.NEAR_SOURCE
+    if terms.wanted:
+        doubts[near_to_one(layout, factor, findings)] = Doubt.NEAR_SOURCE
     if snapshots == 1:
         if terms.wanted is None:
             # Each source takes three of the 2 M real numbers, and too few are left to test.

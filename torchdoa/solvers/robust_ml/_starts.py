@@ -12,6 +12,7 @@ MOST_SOURCES = 24  # each costs an inverse of order M in every step
 # A source starts in the model if it explains this share of what the strongest one does. The ghosts
 # of ordinary faults are weaker, and weaker sources are added later, one by one.
 _SUBSTANTIAL = 0.15
+_FAINT_SUBSTANTIAL = 0.5  # below the noise, where patches of a diffuse field rival the sources
 # Coloured noise lifts a beam by about this many times its level over M, and chance over sqrt(L).
 _RIPPLE = 3.0
 # A greedy search takes no response with less than this share outside the span of the others.
@@ -34,6 +35,7 @@ def pursue(observation: Observation, axis: int | None, most: int) -> np.ndarray:
     conjugates, norms = atoms.conj(), energy(atoms)
     basis, outside, chosen = np.zeros((0, sensors), complex), norms, list[int]()
     ripple = _RIPPLE / min(sensors, math.sqrt(observation.most))
+    share = _FAINT_SUBSTANTIAL if observation.is_faint else _SUBSTANTIAL
     first, total = 0.0, residual.trace().real
     while len(chosen) < min(most, sensors // 2, MOST_SOURCES):
         gains = real_inner(conjugates @ residual, conjugates) / np.maximum(
@@ -43,10 +45,10 @@ def pursue(observation: Observation, axis: int | None, most: int) -> np.ndarray:
         total -= gains[best]
         noise = min(total / (sensors - len(chosen) - 1), 1)
         first = first or gains[best] - noise
-        if gains[best] - noise < max(_SUBSTANTIAL * first, ripple * noise):
+        if gains[best] - noise < max(share * first, ripple * noise):
             break
         chosen.append(best)
-        if total < _SUBSTANTIAL * first:
+        if total < share * first:
             break
         unit = atoms[best] - (basis.conj() @ atoms[best]) @ basis
         unit /= math.sqrt(max(np.vdot(unit, unit).real, 1e-300))

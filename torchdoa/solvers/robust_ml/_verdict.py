@@ -126,6 +126,7 @@ def doubts_of(fit: Hypothesis, counted: bool) -> Doubt:
     if not math.isfinite(fit.outcome.evidence):
         return Doubt.UNEXPLAINED
     doubts, sensors = _about_the_array(fit), len(fit.errors)
+    narrowed = fit.observation.layout.is_narrowed
     strongest, noise = fit.powers.max(initial=0), median(fit.noise.diagonal().real)
     if fit.is_inexact:
         excess = np.linalg.eigvalsh(_leftover(fit))[-1]
@@ -135,9 +136,9 @@ def doubts_of(fit: Hypothesis, counted: bool) -> Doubt:
             2 * chance * noise,
             noise * (fit.count > 0),
         ):
-            doubts |= Doubt.UNEXPLAINED if fit.count else Doubt.TOO_MANY_SOURCES
+            doubts |= Doubt.UNEXPLAINED if fit.count or narrowed else Doubt.TOO_MANY_SOURCES
     if not counted and not doubts & WIRING and _is_crowded(fit, noise):
-        doubts |= Doubt.TOO_MANY_SOURCES
+        doubts |= Doubt.TOO_MANY_SOURCES | (Doubt.UNEXPLAINED if narrowed else 0)
     return doubts
 
 

@@ -47,7 +47,8 @@ class RobustML(Estimator):
     what the data leaves unknown about the terms.
 
     Where ``reliable`` is false, the call warns once with a ``ModelWarning`` that names the cause.
-    Angles and powers are differentiable in the data and the geometry, with the faults held fixed.
+    Angles and powers are differentiable in the data and the geometry, with the faults held fixed:
+    exactly on an ideal scene, and roughly once a fault is found.
 
     Args:
         false_alarm: the chance that noise is reported as one more source.
