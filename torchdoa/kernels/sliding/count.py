@@ -1,7 +1,7 @@
 """How many atoms along the path are sources, and where the path ends. Both back ends ask here."""
 
 import math
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -77,7 +77,8 @@ def decide(
     rules: Rules, stages: np.ndarray, depth: int, priors: Priors, sample: int
 ) -> tuple[int, bool]:
     """Return the largest number of atoms whose last passes its tests, and if the path ends here."""
-    count, lam, eigenvalues = np.intp(0), priors.lam[sample], priors.eigenvalues[sample]
+    count: Any = np.intp(0)  # A literal would make Numba compile the test twice.
+    lam, eigenvalues = priors.lam[sample], priors.eigenvalues[sample]
     knows_snapshots = rules.noise_excess.shape[2] == 1
     rank = 1.0 if knows_snapshots else _rank(eigenvalues, rules.rounding)
     for k in range(1, depth + 1):

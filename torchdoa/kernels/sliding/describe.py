@@ -22,7 +22,7 @@ from torchdoa.kernels.sliding.state import Problem, Work
 class Results(NamedTuple):
     """The fields of ``solvers.sliding_l0.Sources``."""
 
-    count: np.ndarray
+    count: np.ndarray  # type: ignore[assignment]
     points: np.ndarray
     errors: np.ndarray
     powers: np.ndarray

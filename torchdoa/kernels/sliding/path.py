@@ -104,7 +104,7 @@ def _follow_path(s: Problem, w: Work, batch: Batch, sample: int) -> int:
     if count < batch.results.iterations[sample]:
         after = w.stages[count + 1]
         batch.diagnostics.too_weak[sample] = after.significance > 1 and after.strength < 1
-    return count
+    return int(count)
 
 
 @routine

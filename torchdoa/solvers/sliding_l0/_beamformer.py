@@ -51,7 +51,8 @@ def find_lattice(rates: np.ndarray) -> Lattice | None:
     """Return the line or plane of points that holds ``rates`` ``(M, 3)``, with or without gaps."""
     # The shortest steps between a few dozen sensors and all others nearly always generate it.
     some = rates[:: max(1, len(rates) // 32)]
-    steps, apart = [], (some[:, None] - rates).reshape(-1, 3)
+    steps: list[np.ndarray] = []
+    apart = (some[:, None] - rates).reshape(-1, 3)
     lengths, outside = np.linalg.norm(apart, axis=1), apart
     while (leaves := np.linalg.norm(outside, axis=1) > _OFF_LATTICE).any():
         if len(steps) == 2:
