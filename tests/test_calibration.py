@@ -187,3 +187,12 @@ def test_real_captures_give_back_the_phases_that_were_added(recordings):
 def test_bad_input(change, cause):
     with pytest.raises(ValueError, match=cause):
         calibrate(**{"captures": record(LINE, torch.ones(6), FRONT), "array": LINE, **change})
+
+
+def test_an_offset_is_no_gain_but_a_tone_at_0_hz_is_a_source():
+    gains = true_gains(LINE)
+    offset = 0.7 * true_gains(LINE, seed=1)[:, None]
+    shifted = record(LINE, gains, [-30], snapshots=500) + offset
+    tone = record(LINE, gains, [-30], snapshots=500, signals=np.ones((1, 500)))
+    for data in shifted, tone:
+        assert error(calibrate(data, LINE, [-30]), gains) < 0.02

@@ -6,13 +6,15 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from torchdoa.dictionaries import Covariance, Data, check_data, squared_magnitude
+from torchdoa.dictionaries import Covariance, Data, Samples, check_data, squared_magnitude
 
 # Updates of the sensors' noise floors, and the snapshots' worth of belief that they are equal.
 _FLOOR_STEPS = 15
 _EQUAL_FLOORS = 2.0
 # An eigenvalue below this share of the trace is rounding error.
 _ROUNDING = 1e-14
+# The mean of L snapshots holds this many times 1 / L of their energy once in 1,000 captures.
+_MEAN_BY_CHANCE = 7.0
 
 
 class Subspaces(NamedTuple):
@@ -41,12 +43,26 @@ def covariances(captures: Data | Sequence[Data], sensors: int) -> tuple[Tensor, 
         samples, _ = check_data(part, sensors)
         if not isinstance(part, Covariance) and not samples.values.is_complex():
             raise ValueError("the captures are real-valued: pass complex (IQ or analytic) samples")
-        gram, energy = samples.gram.detach(), samples.energy.detach()
+        gram = _without_offset(samples)
+        energy = gram.diagonal(0, 1, 2).real.sum(1)
         matrices.append(gram / energy.where(energy > 0, 1)[:, None, None])
         snapshots.append(torch.full_like(energy, samples.nominal_snapshots))
     if not sum(map(len, matrices)):
         raise ValueError("there are no captures: give at least one, of shape (M, L)")
     return torch.cat(matrices), torch.cat(snapshots)
+
+
+def _without_offset(samples: Samples) -> Tensor:
+    """Return Y Y^H, less the mean where that is an offset. A stronger mean is a tone at 0 Hz."""
+    gram, length = samples.gram.detach(), samples.values.shape[2]
+    if samples.is_covariance:
+        return gram
+    mean = samples.values.detach().mean(2, keepdim=True, dtype=gram.dtype)
+    steady = length * mean @ mean.mH
+    present = length * steady.diagonal(0, 1, 2).real.sum(1) > _MEAN_BY_CHANCE * samples.energy
+    # Between different sensors there is no noise, only what arrives as a wave.
+    constant, varying = (part.triu(1).abs().sum((1, 2)) for part in (steady, gram - steady))
+    return gram - steady * (present & (constant < varying))[:, None, None]
 
 
 def subspaces(matrices: Tensor, snapshots: Tensor, sources: int) -> Subspaces:
