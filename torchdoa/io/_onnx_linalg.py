@@ -104,7 +104,7 @@ def _declared(name: str, arguments: int) -> Any:
     return getattr(torch.ops.torchdoa, name).default
 
 
-TRANSLATIONS = {
+TRANSLATIONS: dict[Any, Any] = {
     _declared("eliminate", 2): _eliminate,
     _declared("cholesky", 2): _cholesky,
     _declared("jacobi", 5): _jacobi,
