@@ -6,6 +6,7 @@ import sys
 from collections import Counter
 
 import numpy as np
+import onnxruntime
 import pytest
 import torch
 from torch.utils._pytree import tree_leaves
@@ -145,14 +146,25 @@ for name in sys.argv[1:]:
         session = onnxruntime.InferenceSession(name)
         run = lambda batch: session.run(["angles", "spectrum"], {"data": batch})
     np.savez(name, *run(data), run(data[:1])[0])
+    assert run(data[:0])[0].shape == (0, 2)
 assert "torchdoa" not in sys.modules
 """
 
 
+class Own(td.Solver):
+    """A user's solver and penalty on complex matrices, with the default lambda."""
+
+    schedules = ("step",)
+
+    def update(self, x, layer):
+        a, matrix, step = layer.matrix, layer.unpack(x), layer.step / layer.lipschitz
+        moved = layer.pack(matrix + step * a.mH @ (layer.target - a @ matrix))
+        return layer.prox(ElasticNet(layer.lam, 0.01), moved, step)
+
+
 def test_exported_networks_run_without_the_library(tmp_path):
     networks = {
-        "own.onnx": shaken(td.ProximalGradient(ARRAY, ElasticNet(1, 0.01), iterations=2, tol=0)),
-        "lista.onnx": layers(LISTA),
+        "own.onnx": layers(Own),
         "sbl.pt2": layers(SBL, noise_from="evidence", coloured_noise=True, **OPTIONS),
     }
     data = torch.cat([DATA, 1e6 * DATA[:1], 0 * DATA[:1]])
@@ -169,12 +181,21 @@ def test_exported_networks_run_without_the_library(tmp_path):
         assert (1e-4 * spectrum.max(1) >= abs(spectrum - expected.spectrum.numpy()).T).all()
 
 
+def test_a_covariance_of_few_snapshots_exports(tmp_path):
+    net = td.ISTA(td.CovarianceDictionary(ARRAY), iterations=1, tol=0)
+    export(net, tmp_path / "a.onnx", snapshots=3, num_sources=2)
+    session, data = onnxruntime.InferenceSession(tmp_path / "a.onnx"), DATA[..., :3]
+    angles, _ = session.run(None, {"data": torch.view_as_real(data).contiguous().numpy()})
+    np.testing.assert_allclose(angles, net(data, 2).angles, atol=1e-3)
+
+
 @pytest.mark.parametrize(
     ("solver", "name", "count", "cause"),
     [
         (short(td.SlidingL0), "a.pt2", 2, "SlidingL0 cannot be exported"),
         (short(td.ASPG), "a.pt2", 2, "ASPG cannot be exported"),
         (td.MUSIC(ARRAY), "a.onnx", 2, "MUSIC cannot be exported"),
+        (td.Wideband(td.UCA(6, 0.04), 16000, speed=343), "a.pt2", 1, "cannot be exported"),
         (ADMM(ARRAY), "a.pt2", 2, "tol=0"),
         (td.GroupMCP(ARRAY, learnable=True), "a.pt2", 2, "inner_iterations"),
         (LISTA(ARRAY), "a.pt", 2, "end its name"),

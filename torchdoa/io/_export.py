@@ -17,6 +17,7 @@ from torchdoa.io._atomic import atomic_path
 from torchdoa.io._guards import PathLike
 from torchdoa.io._replay import Replay
 from torchdoa.unrolling import Solver
+from torchdoa.wideband import CSSM, SRPPHAT, Wideband
 
 # Every iteration becomes some dozen nodes of the graph, and this many take minutes to write.
 MAX_UNROLLED = 1000
@@ -41,7 +42,7 @@ def export(solver: nn.Module, path: PathLike, *, snapshots: int, num_sources: in
     if (suffix := Path(path).suffix.lower()) not in (".pt2", ".onnx"):
         raise ValueError(f"cannot tell the format of {path}: end its name in .pt2 or .onnx")
     for part in solver.modules():
-        if isinstance(part, Estimator):
+        if isinstance(part, Estimator | Wideband | SRPPHAT | CSSM):
             _check_exportable(part)
     if isinstance(solver, Estimator):
         solver.check_count(num_sources)
@@ -92,7 +93,7 @@ class _Deployed(nn.Module):
         return tuple(self.outputs(data).values())
 
 
-def _check_exportable(solver: Estimator) -> None:
+def _check_exportable(solver: nn.Module) -> None:
     name = type(solver).__name__
     if not isinstance(solver, Solver) or not solver.exports or type(solver).update is Solver.update:
         raise ValueError(

@@ -22,11 +22,19 @@ _OPSET = 18
 _IN_SINGLE = ("acos", "asin", "atan", "atan2", "cosh", "erf", "sinh", "tan")
 
 
+class _NeverEmpty(Replay):
+    """Adds a silent sample and drops its result, since an empty batch crashes onnxruntime."""
+
+    def forward(self, data: Tensor) -> tuple[Tensor, ...]:
+        padded = torch.cat([data, data.new_zeros(1, *data.shape[1:])])
+        return tuple(result[:-1] for result in super().forward(padded))
+
+
 def write(program: Any, example: Tensor, names: list[str], path: Path) -> None:
     try:
         with _quiet("torch.onnx"), _quiet("onnx_ir"):
             translated: Any = torch.onnx.export(
-                Replay(program, _call).eval(),
+                _NeverEmpty(program, _call).eval(),
                 (example,),
                 input_names=["data"],
                 output_names=names,

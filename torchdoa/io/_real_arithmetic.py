@@ -135,6 +135,7 @@ _RULES: dict[str, Callable[..., Any]] = {
     "bmm": _product,
     "div": _quotient,
     "abs": _magnitude,
+    "any": lambda reduce, z, *a, **k: reduce((z.real != 0) | (z.imag != 0), *a, **k),
     "_to_copy": _converted,
     "full": _filled,
     "full_like": _filled,

@@ -22,7 +22,8 @@ class LISTA(ISTA):
 
         X <- soft(X + step W^H (Y - A X), step lam)
 
-    Layers learn ``weights``, and the ``step``, ``threshold`` and ``slope`` of ``ISTA``.
+    Layers learn ``weights``, and the ``step``, ``threshold`` and ``slope`` of ``ISTA``. Unlike
+    ``ISTA``, it keeps a dead sensor in the fit wherever the weights have a row for it.
 
     Args:
         structure: what ``weights`` are.

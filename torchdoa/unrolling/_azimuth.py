@@ -34,4 +34,6 @@ class AzimuthSolver(Solver):
                 f"{type(self).__name__} searches the azimuth alone: leave out elevations and "
                 "ranges, or use SlidingL0 for a search in more dimensions"
             )
+        if isinstance(dictionary, SpatialDictionary):
+            dictionary.require_own_response(type(self).__name__)
         return dictionary
