@@ -3,6 +3,9 @@
 Each function stays one node while torch traces the network, and is then translated as written.
 """
 
+# The scripts are compiled from their source, and their tensors have no Python types.
+# mypy: disable-error-code="arg-type, call-overload, operator, return-value, type-var"
+
 from typing import Any
 
 import torch

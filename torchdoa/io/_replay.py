@@ -47,7 +47,7 @@ class Replay(nn.Module):
         for node in self.steps:
             args, kwargs = fx.node.map_arg((node.args, node.kwargs), values.__getitem__)
             values[node] = self.call(node.target, args, kwargs)  # type: ignore[arg-type]
-        return tuple(fx.node.map_arg(self.output.args[0], values.__getitem__))  # type: ignore[arg-type]
+        return tuple(fx.node.map_arg(self.output.args[0], values.__getitem__))
 
 
 def _needed(graph: fx.Graph) -> list[Any]:

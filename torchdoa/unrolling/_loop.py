@@ -56,15 +56,14 @@ def iterate(
                 fresh = torch.zeros_like(converged).scatter(0, running, fresh)
                 iterations, converged = iterations.masked_fill(fresh, k + 1), converged | fresh
                 settled = done if (k + 1) % look_every == 0 and k + 1 < limit else None
-        leaving = settled is not None and settled.any()
-        if leaving:
+        if settled is not None and settled.any():
             if look_every == 1:
                 iterations[running[settled]], converged[running[settled]] = k + 1, True
             retired.append((running[settled], select(state, settled)))
             running, done, state = select((running, done, state), ~settled)
         if observe is not None:
             observe(_reunite([*retired, (running, state)]))
-        if (leaving or is_readable(running)) and not running.shape[0]:
+        if (retired or is_readable(running)) and not running.shape[0]:
             break
     return _reunite([*retired, (running, state)]), Progress(iterations, converged)
 

@@ -4,7 +4,7 @@ import math
 from collections.abc import Callable
 from dataclasses import replace
 from functools import partial
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor, nn
@@ -173,7 +173,7 @@ class SlidingFrankWolfe(AzimuthSolver):
         if request.lam is None and num_sources is None:
             lowest = self._factors(lam)[0].min().clamp(max=1)
             peaks = self._sources(samples, peaks, lam * lowest * problem.scale)
-        support = found.nonzero()[:, 0], point[found], rows[found]
+        support: Any = partial(tuple, (found.nonzero()[:, 0], point[found], rows[found]))
         return replace(
             from_peaks(
                 dictionary,
@@ -181,7 +181,7 @@ class SlidingFrankWolfe(AzimuthSolver):
                 peaks,
                 num_sources,
                 spectrum=spectrum,
-                support=partial(tuple, support),
+                support=support,
             ),
             objective=objective,
             iterations=progress.iterations,
