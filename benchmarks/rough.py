@@ -77,7 +77,7 @@ def score(found: td.Estimate, angles: list[float]) -> Score:
     )
     right = (found.count.numpy() == count) & (errors < np.clip(4 * bars, 2, 20)).all(1)
     reliable = np.ones_like(right) if found.reliable is None else found.reliable.numpy()
-    return Score(right, reliable, errors[right].ravel() / np.maximum(bars[right].ravel(), 1e-300))
+    return Score(right, reliable, errors[right].ravel() / np.maximum(bars[right].ravel(), 1e-30))
 
 
 def _row(name: str, kind: tuple[float, dict], trials: int) -> list[str]:

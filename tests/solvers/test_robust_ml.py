@@ -60,6 +60,21 @@ def test_an_ideal_scene_gets_the_answer_of_the_search():
     torch.testing.assert_close(found.angles, search.angles, equal_nan=True)
 
 
+@pytest.mark.parametrize(
+    ("array", "angles", "snr_db"),
+    [
+        (LINE, [-55.0, -33.0, -12.0, 8.0, 30.0, 55.0], 10),
+        (td.ULA(4), [-40.0, 0.0, 35.0], 15),
+        (td.ULA(6), [-45.0, -15.0, 12.0, 45.0], 10),
+        (td.ULA(3), [-20.0, 30.0], 10),
+        (LINE, [0.0, 3.0], 20),
+    ],
+)
+def test_a_crowd_is_no_fault_and_a_close_pair_no_spread(array, angles, snr_db):
+    found = td.estimate(draw(array, angles, snr_db=snr_db, batch=10).data, array)
+    assert share(rough.score(found, angles).right) >= 0.9
+
+
 def test_a_source_30_db_down_on_a_rough_array():
     faults = {"gain": 0.1, "phase": 10}
     data = draw(powers=[1, 1e-3], snr_db=40, faults=faults, fluctuating=True, batch=20).data

@@ -10,7 +10,10 @@ from torchdoa.solvers.robust_ml._snapshots import Moments, has_mean
 
 _MEAN_CHANCE = 1e-3  # that noise is taken for an offset, which costs one snapshot
 _TONE_CHANCE = 0.01  # that an offset is taken for a tone at 0 Hz
-_FAILED = 0.1  # a failed sensor shares less than this part of what the others share
+_FAILED = 0.2  # a failed sensor shares less than this part of what the others share
+# Sensors whose squared coherences add up to less than this may be healthy and still share nothing,
+# as in a crowd of sources.
+_SHARING = 0.25
 
 
 def conditioned(layout: Layout, sums: Moments, fits: bool) -> tuple[np.ndarray, float, bool]:
@@ -67,7 +70,7 @@ def median(values: np.ndarray) -> float:
 
 
 def failed_sensors(covariance: np.ndarray, snapshots: float) -> np.ndarray:
-    """Return the sensors ``(M,)`` that clearly lack the signal which the others share."""
+    """Return the sensors ``(M,)`` that clearly lack the signal which most others share."""
     powers = covariance.diagonal().real
     silent = powers <= 1e-14 * powers.max()
     others = np.count_nonzero(~silent) - 1
@@ -78,6 +81,12 @@ def failed_sensors(covariance: np.ndarray, snapshots: float) -> np.ndarray:
     excess = np.maximum(coherence - others / snapshots, 0)
     # Chance gives a sensor an exponential variable, when the others all carry one signal.
     most, powers = excess + 3 * others / snapshots, np.where(silent, 0, powers)
-    usual, shared = median(excess[~silent]), median((excess * powers)[~silent])
+    usual, shared = -median(-excess[~silent]), -median(-(excess * powers)[~silent])
+    if usual < _SHARING:
+        return silent
     # A noisy sensor has little coherence but all of the signal, and a quiet one the reverse.
-    return silent | ((excess < 2 * _FAILED * usual) & (most * powers < 2 * _FAILED * shared))
+    lacking = (excess < _FAILED * usual) & (most * powers < _FAILED * shared)
+    # Several sources can also leave a healthy sensor little coherence, but more than chance, and
+    # as much power as the rest.
+    healthy = (excess > 5 * others / snapshots) & (powers > median(powers) / 2)
+    return silent | (lacking & ~healthy)

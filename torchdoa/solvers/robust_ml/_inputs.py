@@ -7,7 +7,7 @@ import operator
 
 import numpy as np
 
-from torchdoa.checks import as_tensor
+from torchdoa.checks import as_tensor, complex_dtype
 from torchdoa.dictionaries import Covariance, Data, check_data
 from torchdoa.solvers.robust_ml._snapshots import Summary
 
@@ -16,7 +16,10 @@ def pooled(data: Data) -> Data:
     """Return a batch as one capture, with all its snapshots."""
     if not isinstance(data, Covariance):
         values = as_tensor(data, "data")
-        return data if values.ndim < 3 else values.movedim(-2, 0).flatten(1)
+        if values.ndim < 3:
+            return data
+        joined = values.movedim(-2, 0).flatten(1)
+        return joined.to(complex_dtype(data)) if values.is_complex() else joined
     size = math.prod(data.matrix.shape[:-2])
     if not size:
         raise ValueError("the batch is empty, so there is nothing to pool")

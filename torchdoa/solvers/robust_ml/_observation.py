@@ -47,6 +47,7 @@ class Observation:
     snapshots: float | None  # the independent ones, if known
     false_alarm: float
     noise: np.ndarray | None = None  # the shape of the receiver's noise, with a mean diagonal of 1
+    head: np.ndarray | None = None  # (M, n), some of the snapshots on the same scale, if at hand
 
     @cached_property
     def scene(self) -> Scene:

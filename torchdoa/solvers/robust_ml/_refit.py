@@ -1,5 +1,7 @@
 """The slow stage: one sample's fit with the faults of its receiver."""
 
+from dataclasses import replace
+
 import numpy as np
 from scipy.special import ndtri
 
@@ -11,32 +13,35 @@ from torchdoa.solvers.robust_ml._hypothesis import Hypothesis
 from torchdoa.solvers.robust_ml._layout import Layout
 from torchdoa.solvers.robust_ml._observation import Observation
 from torchdoa.solvers.robust_ml._selection import select
-from torchdoa.solvers.robust_ml._snapshots import Moments
 from torchdoa.solvers.robust_ml._spreads import is_tail
-from torchdoa.solvers.robust_ml._stages import Terms
+from torchdoa.solvers.robust_ml._stages import Batch, Terms
 from torchdoa.solvers.robust_ml._verdict import doubts_of, polished, standard_errors
 
 _FEW = 4  # with fewer snapshots than this for each sensor, chance looks like a fault
 _ASSUMED = 10.0  # snapshots for each sensor, to judge failures by where their number is unknown
 _SINGULAR = 1e-6  # an eigenvalue this far below the largest is rounding, in single precision
+# The weakest of a crowd of sources has this many times the noise's power. If it also has this share
+# of the strongest one's, the crowd is certain.
+_LOUD, _EVEN = 5.0, 0.25
+_EQUAL = 0.5  # sources this alike in power are a crowd even near the noise
 _ROUNDING = 1e-9  # noise of this power, over the mean, keeps the fit of exact data well conditioned
 
 
 def refit(
     layout: Layout,
     terms: Terms,
-    factor: np.ndarray,
-    snapshots: int | None,
-    sums: Moments | None,
+    batch: Batch,
     fits: bool,
     findings: Findings,
     row: int,
 ) -> None:
-    """Overwrite a ``row`` of ``findings`` for the sample whose ``factor`` is ``(M, C)``.
+    """Overwrite a ``row`` of the ``findings`` of a batch.
 
     ``fits`` says that the row's plane waves leave only white noise.
     """
     found = as_directions(findings.points[row, : findings.count[row]])
+    factor, snapshots = batch.factor[row], batch.snapshots
+    sums = None if batch.moments is None else batch.moments(row)
     independent: float | None = snapshots
     if sums is None or not sums.weight:
         covariance, plain = factor @ factor.conj().T / (snapshots or 1), True
@@ -53,6 +58,8 @@ def refit(
 
     scale = powers[kept].sum() / live
     observation = _observed(layout, terms, covariance / scale, independent, kept)
+    if batch.head is not None and plain:
+        observation = replace(observation, head=batch.head[row, kept] / np.sqrt(scale))
     fit = select(observation, found, fits, terms.wanted)
     doubts, order = doubts_of(fit, terms.wanted is not None), np.argsort(-fit.powers)
     if fit.traits.any():
@@ -61,11 +68,17 @@ def refit(
     floor = terms.floor ** (2 if terms.wanted else 1) * fit.powers.max(initial=0)
     within = fit.powers[order] > floor
     findings.beyond_dynamic_range[row] = not within.all()
-    if fits and plain and live == layout.sensors and _search_stands(fit, len(found), doubts):
+    ideal, untested = fits and plain and live == layout.sensors, len(found) >= layout.sensors - 1
+    crowd = (
+        _crowd(fit, findings.powers[row, : len(found)], findings.noise_power[row]) if ideal else 0
+    )
+    crowd *= bool(doubts) or not untested  # Sources on all but one sensor fit any field.
+    if crowd and (crowd > _EVEN) == untested:
+        doubts |= Doubt.TOO_MANY_SOURCES
+    if crowd > _EVEN or (ideal and _search_stands(fit, len(found), doubts)):
         findings.sensor_noise[row] = findings.noise_power[row]
         if fit.count != len(found):  # Then the doubts were about other sources.
-            crowded = doubts and len(found) >= layout.sensors - 1
-            doubts = doubts & WIRING | (Doubt.TOO_MANY_SOURCES if crowded else 0)
+            doubts = doubts & WIRING | (Doubt.TOO_MANY_SOURCES if doubts and untested else 0)
     else:
         _record(polished(fit), order[within][: terms.wanted], factor, kept, scale, findings, row)
     findings.doubts[row] = doubts
@@ -82,6 +95,18 @@ def _observed(
     covariance.ravel()[:: len(levels) + 1] += _ROUNDING - 2 * min(levels[0], 0)
     noise = None if terms.noise is None else terms.noise[kept][:, kept].copy()
     return Observation(layout.of_sensors(kept), covariance, snapshots, terms.false_alarm, noise)
+
+
+def _crowd(fit: Hypothesis, powers: np.ndarray, noise: float) -> float:
+    """Return the least of the search's ``powers`` over the largest, if a field has replaced some.
+
+    A field is smooth, so it can stand in for a crowd of sources. But its own ghosts are neither all
+    loud nor nearly equal, and where they are not, this returns 0.
+    """
+    if not fit.has_field or fit.count >= len(powers):
+        return 0.0
+    evenness = float(powers.min() / powers.max())
+    return evenness if powers.min() > _LOUD * noise or evenness > _EQUAL else 0.0
 
 
 def _search_stands(fit: Hypothesis, count: int, doubts: Doubt) -> bool:

@@ -6,7 +6,13 @@ import numpy as np
 
 from torchdoa.kernels.robust.fit import MEAN, SPREAD, VALUE, VARIANCE
 from torchdoa.kernels.robust.model import AZIMUTH, LOG_POWER, LOG_TAILS, LOG_VARIANCE
-from torchdoa.solvers.robust_ml._hypothesis import NARROW, PROMISING, Hypothesis, better
+from torchdoa.solvers.robust_ml._hypothesis import (
+    NARROW,
+    PROMISING,
+    Hypothesis,
+    better,
+    loaded_inverse,
+)
 from torchdoa.solvers.robust_ml._starts import MOST_SOURCES, promise
 
 # The priors' variances of the logs of a spread's variance, tails and power.
@@ -14,9 +20,14 @@ _PRIORS = 1.5**2, 0.7**2, 0.2**2
 # A pair is a spread with no tails. Below this share of a Gaussian's, a spread may be one; and with
 # their logarithm known to this standard error, it is not.
 _THIN_TAILS, _KNOWN_TAILS = 0.45, 0.3
-# A spread of this rms phase across the array is as likely as a pair. From the second width on, it
-# must beat the pair by this much log-likelihood; below the first, the pair must beat it.
+# A spread of this rms phase across the array is as likely as a pair. At the second width it must
+# beat the pair by this much log-likelihood, and at most by twice that; below the first, the pair
+# must beat it.
 _EVEN, _WIDE, _TIE = 0.275, 0.3, 2.5
+# Snapshots tell a pair from a wandering source if they are this many, and this share of the power
+# along the derivative is not noise. Even then, no pair is believed below this rms phase.
+_TELLING, _CLEAR, _CLOSEST = 30, 0.4, 0.1
+_SIGNIFICANT = 4.0  # over the root of their number, the realness that a pair seldom reaches
 _EXPLAINS = 2.0  # the factor by which a spread must lower a misfit that it does not remove
 _NEIGHBOURS = 2.2  # rms radians of phase between points that may be one source: 1.2 beamwidths
 _FARTHEST = math.radians(15)  # and the angle between them, on an array with a wide beam
@@ -53,16 +64,46 @@ def resolved(fit: Hypothesis, fits: bool) -> Hypothesis:
         return fit  # Then a tie says nothing.
     for k in np.flatnonzero(fit.traits[SPREAD]):
         width = fit.spreads[k] * fit.observation.layout.sharpness_at(*fit.directions[k, :2])
-        if width < NARROW or fit.deviations[k, LOG_TAILS] < _KNOWN_TAILS or not has_room(fit):
+        if width < _CLOSEST or fit.deviations[k, LOG_TAILS] < _KNOWN_TAILS or not has_room(fit):
             continue
+        wanders = _wanders(fit, k)
+        if wanders or (wanders is None and width < NARROW):
+            continue
+        allowed = _TIE * (min((width - _EVEN) / (_WIDE - _EVEN), 2) if wanders is None else 2)
         pair = split(fit, k)
         loss = fit.outcome.snapshots * (pair.outcome.misfit - fit.outcome.misfit)
         # Faults that only the spread needed have improved its fit, at a price.
         loss -= 2 * _TIE * (np.count_nonzero(fit.scales) - np.count_nonzero(pair.scales))
         collapsed = pair.powers[[k, -1]].max() > 2 * fit.powers[k]
-        if loss < _TIE * min((width - _EVEN) / (_WIDE - _EVEN), 1) and (fits or not collapsed):
+        if loss < allowed and (fits or not collapsed):
             fit = pair
     return fit
+
+
+def _wanders(fit: Hypothesis, k: int) -> bool | None:
+    """Whether a spread source has one direction at a time, or None if the snapshots do not tell.
+
+    Then its waveform along the response's derivative is a real multiple of its own. That of a pair
+    is independent of it, and their product has any phase.
+    """
+    head, layout = fit.observation.head, fit.observation.layout
+    if head is None or head.shape[1] < _TELLING:
+        return None
+    spread = np.flatnonzero(fit.traits[SPREAD])
+    derivatives = 1j * fit.responses[:, spread] * layout.turns(fit.directions[spread]).T
+    columns = np.concatenate([fit.responses, derivatives], axis=1)
+    if columns.shape[1] > len(columns):
+        return None
+    rows = loaded_inverse(columns.conj().T @ columns) @ columns.conj().T
+    beams = rows[[k, fit.count + int(np.searchsorted(spread, k))]]
+    own, sideways = beams @ head
+    noise = (beams[1] @ fit.noise @ beams[1].conj()).real * head.shape[1]
+    clear = 1 - noise / np.vdot(sideways, sideways).real  # what a real multiple would give below
+    products = sideways * own.conj()
+    realness = (products @ products).real / np.vdot(products, products).real
+    if realness > max(clear / 2, _SIGNIFICANT / math.sqrt(head.shape[1])):
+        return True
+    return False if clear > _CLEAR and realness < clear / 2 else None
 
 
 def has_room(fit: Hypothesis) -> bool:

@@ -79,18 +79,8 @@ def _refit_suspects(layout: Layout, terms: Terms, batch: Batch, findings: Findin
         # Importing this loads a kernel, which ideal scenes never wait for.
         from torchdoa.solvers.robust_ml._refit import refit
 
-        sums = None if batch.moments is None else batch.moments(row)
         with np.errstate(all="ignore"):  # A fit that fails scores minus infinity, and loses.
-            refit(
-                layout,
-                terms,
-                batch.factor[row],
-                batch.snapshots,
-                sums,
-                checks.fits[row],
-                findings,
-                row,
-            )
+            refit(layout, terms, batch, checks.fits[row], findings, row)
 
 
 def _screen(

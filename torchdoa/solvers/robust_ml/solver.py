@@ -148,8 +148,9 @@ class RobustML(Estimator):
             )
             findings.sensor_noise *= terms.noise.diagonal().real
         if gradient:
-            known = range(0 if terms.whitener is None else len(samples))
-            findings.whiteners = dict.fromkeys(known, terms.whitener)
+            findings.whiteners = {}
+            if terms.whitener is not None:
+                findings.whiteners = dict.fromkeys(range(len(samples)), terms.whitener)
         if len(samples):
             examine(layout, terms, batch, findings, again)
         if self.calibration_error:
@@ -176,8 +177,9 @@ class RobustML(Estimator):
         return lru_cache(8)(lambda mask: whole.of_sensors(np.flatnonzero(list(mask)).tolist()))
 
     def _prepare(self) -> tuple[SlidingL0, Any, Layout]:
-        settings = {"false_alarm": self.false_alarm, "dynamic_range_db": self.dynamic_range_db}
-        search = SlidingL0(self.dictionary, **settings)
+        search = SlidingL0(
+            self.dictionary, false_alarm=self.false_alarm, dynamic_range_db=self.dynamic_range_db
+        )
         return search, search.prepared(), Layout.of(self.dictionary)
 
 
