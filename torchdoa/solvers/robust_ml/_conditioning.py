@@ -14,6 +14,7 @@ _FAILED = 0.2  # a failed sensor shares less than this part of what the others s
 # Sensors whose squared coherences add up to less than this may be healthy and still share nothing,
 # as in a crowd of sources.
 _SHARING = 0.25
+_HEALTHY = 0.7  # of the usual power, which a sensor that has lost that much signal cannot have
 
 
 def conditioned(layout: Layout, sums: Moments, fits: bool) -> tuple[np.ndarray, float, bool]:
@@ -86,7 +87,8 @@ def failed_sensors(covariance: np.ndarray, snapshots: float) -> np.ndarray:
         return silent
     # A noisy sensor has little coherence but all of the signal, and a quiet one the reverse.
     lacking = (excess < _FAILED * usual) & (most * powers < _FAILED * shared)
-    # Several sources can also leave a healthy sensor little coherence, but more than chance, and
-    # as much power as the rest.
-    healthy = (excess > 5 * others / snapshots) & (powers > median(powers) / 2)
+    # Several sources can also leave healthy sensors little coherence. But they have as much power
+    # as the rest, and either more coherence than chance gives, or company in their null.
+    explained = (excess > 5 * others / snapshots) | (np.count_nonzero(lacking & ~silent) > 1)
+    healthy = explained & (powers > _HEALTHY * median(powers))
     return silent | (lacking & ~healthy)
