@@ -18,6 +18,8 @@ Summary = TypeVar("Summary")
 
 MAX_SOURCES = 64
 _SEGMENT_FRAMES = 1024  # data is transformed this many frames at a time, which bounds memory
+_ROUNDING = 2e-5  # of an angle near 360 degrees, in single precision
+_ERRORS = {"angles": "standard_errors", "elevations": "elevation_errors", "speeds": "speed_errors"}
 
 
 class FrontEnd(nn.Module, Generic[Summary]):
@@ -67,10 +69,15 @@ class FrontEnd(nn.Module, Generic[Summary]):
         self.space = Space(self.sharpest, high, self.points, speeds)
         entries = len(self.bins) * self.sensors * max(len(self.points), 8 * self.sensors)
         if entries > MAX_DICTIONARY_ENTRIES:
+            remedies = ["lower the band", "use a shorter frame"]
+            if len(self.points) > 8 * self.sensors:
+                remedies.append("give fewer azimuths in grid=")
+                if speeds or elevations is not None:
+                    remedies.append("narrow speed=" if speeds else "give fewer elevations=")
             raise ValueError(
                 f"{len(self.bins)} bins of {self.sensors} sensors and {len(self.points):,} "
                 f"directions are past the limit of {MAX_DICTIONARY_ENTRIES:,} entries: "
-                "lower the band, or use a shorter frame"
+                + ", or ".join(remedies)
             )
 
     def forward(self, data: Values, num_sources: int | None = None) -> Estimate:
@@ -124,17 +131,29 @@ class FrontEnd(nn.Module, Generic[Summary]):
     def _report(
         self, sources: dict[str, Tensor], spectrum: Tensor, count: int | None, **sample: Tensor
     ) -> Estimate:
-        """Return a batch of one, from fields ``(K,)`` of the sources and those of the sample."""
+        """Return a batch of one, from fields ``(K,)`` of the sources and those of the sample.
+
+        Sources are moved into the user's ranges. A move past the standard error is not reliable.
+        """
         points, speeds = self.points, self.space.speeds
         grid = points.angles.to("cpu", torch.float64, copy=True)
         nearest = grid[short_way(sources["angles"][:, None] - grid).abs().argmin(1)]
         angles = nearest + short_way(sources["angles"] - nearest)
         # In single precision, an angle just short of a full turn would round up to it.
-        angles = points.wrap(angles + 2e-5) - 2e-5
-        low, high = points.limits if points.start is None else (points.start, math.inf)
-        angles, order = angles.clamp(low, high).sort()
+        sources = {**sources, "angles": points.wrap(angles + _ROUNDING) - _ROUNDING}
+        ranges = {
+            "angles": points.limits if points.start is None else (points.start, math.inf),
+            "elevations": (float(self.space.heights.min()), float(self.space.heights.max())),
+            "speeds": speeds,
+        }
+        for name, errors in _ERRORS.items():
+            if name in sources and (limits := ranges[name]):
+                fitted, sources[name] = sources[name], sources[name].clamp(*limits)
+                if "reliable" in sample:
+                    moves = (fitted - sources[name]).abs()
+                    sample["reliable"] &= (moves <= sources[errors] + _ROUNDING).all()
+        angles, order = sources["angles"].sort()
         fields: dict[str, Any] = {name: values[order] for name, values in sources.items()}
-        fields["angles"] = angles
         fields = {name: widen(row[None], count or len(row)) for name, row in fields.items()}
         fields |= {name: value[None] for name, value in sample.items()}
         if speeds:

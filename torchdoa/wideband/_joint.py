@@ -279,7 +279,7 @@ def _ranked(fit: Fit) -> tuple[Tensor, Tensor]:
     # Without a diffuse field there is no room, and so no echo.
     echo = (_ECHO_SHARE * powers[order[:1]]).clamp(max=diffuse)
     echo = echo.maximum(_DYNAMIC_RANGE * powers[order[:1]])
-    return order[(space.is_searched(fit.vectors) & (powers > 0))[order]], powers / echo
+    return order[space.is_reported(fit.vectors[order]) & (powers[order] > 0)], powers / echo
 
 
 def _grid_through(space: Space, vector: Tensor) -> Tensor:

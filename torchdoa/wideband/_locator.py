@@ -62,7 +62,8 @@ class Wideband(FrontEnd[_Heard]):
             It implies votes, as ``settings`` do. Without them, all cells get the one-source fit of
             ``SlidingL0`` in a single batch, which is much faster.
         settings: keyword arguments for ``solver``.
-        grid, elevations: as for ``SteeringDictionary``. Sources off the grid are not reported.
+        grid, elevations: as for ``SteeringDictionary``. Sources well outside the azimuths are not
+            reported. Others outside are put on the edge, and make the estimate unreliable.
         frame: samples in a Hann frame. The default puts 32 to 64 bins in the band.
         frequency: the centre frequency of complex (IQ) samples, in hertz.
         method: ``"votes"``, ``"joint"``, or ``"auto"`` to choose for each sample.
@@ -143,10 +144,8 @@ class Wideband(FrontEnd[_Heard]):
         if "elevations" not in fields:
             # A wave from overhead has no azimuth, nor has interference that all channels share.
             is_reliable &= bool((fields["standard_errors"] < _USELESS_ERROR).all())
-        if self.space.speeds:
-            fitted = fields["speeds"]
-            fields["speeds"] = fitted.clamp(*self.space.speeds)
-            is_reliable &= bool(((fitted - fields["speeds"]).abs() <= fields["speed_errors"]).all())
+        # Fewer dimensions leave a source and its mirror image alike. Silence is no such fault.
+        is_reliable &= bool(spectra.dead.all()) or self.space.is_spanned_by(~spectra.dead)
         return self._report(
             {**fields, "powers": powers},
             sources.spectrum,
@@ -199,8 +198,7 @@ class Wideband(FrontEnd[_Heard]):
             radial = (sources.deviations[..., :2] * vectors[:, None, :2]).sum(2).norm(dim=1)
             errors = speeds * radial / vectors[:, :2].square().sum(1)
             return {**fields, "speeds": speeds, "speed_errors": errors.nan_to_num(math.inf)}
-        if (heights := self.points.axes[1]) is not None:
-            elevations = elevations.clamp(heights.min(), heights.max())
+        if not space.azimuth_only:
             return {**fields, "elevations": elevations, "elevation_errors": up.norm(dim=1)}
         return fields
 

@@ -15,6 +15,8 @@ _GOLDEN_ANGLE = 137.50776405
 _POINTS_PER_BEAM = 6.5
 _MOST_SCANNED = 20_000
 _CLEAR_MARGIN = 1.4
+# Sensors are a line if their width is this share of their length, and a plane if their depth is.
+_THIN, _FLAT = 0.02, 0.1
 
 
 class Retuned(Array):
@@ -70,10 +72,10 @@ class Space:
         self.delays = places / frequency
         _, extents, axes = torch.linalg.svd(places, full_matrices=len(places) < 3)
         low, high = array.field_of_view
-        if self.azimuth_only and high - low < 360 and extents[1] <= 0.02 * extents[0]:
+        if self.azimuth_only and high - low < 360 and extents[1] <= _THIN * extents[0]:
             along, normal = unit_vectors(places.new_tensor([low, (low + high) / 2]))
             self.axes = along[None]
-        elif flat_side(places, tolerance=0.1) is not None:
+        elif flat_side(places, tolerance=_FLAT) is not None:
             self.axes, normal = axes[:2], axes[2]
         else:
             self.axes, normal = axes, 0 * axes[0]
@@ -84,6 +86,7 @@ class Space:
         self.reach = 1.05 if speeds is None else 1.5
         self.step = min(0.1, 1 / (_POINTS_PER_BEAM * self.aperture))
         self.blur = min(math.radians(5), 1 / (3 * self.aperture))
+        self._slack = 2 * math.degrees(self.blur)
         # A flat array hardly tells low elevations apart, so they lie close together.
         self._metric = axes[: len(extents)].T * (extents / extents[0])
 
@@ -142,15 +145,36 @@ class Space:
 
     def is_searched(self, vectors: Tensor) -> Tensor:
         """Return which of ``(K, 3)`` lie among the user's points, give or take a step."""
-        inside = torch.ones(len(vectors), dtype=torch.bool)
-        axes = self.points.axes[: 1 if self.speeds else 2]
-        for found, values in zip(directions_of(vectors), axes, strict=False):
-            if values is not None:
-                axis = torch.from_numpy(values).unique()
-                step = float(axis.diff().median()) if len(axis) > 1 else 0
-                slack = max(step, 2 * math.degrees(self.blur))
-                inside &= short_way(found[:, None] - axis).abs().amin(1) <= slack
-        return inside
+        azimuths, elevations = directions_of(vectors)
+        return self._is_on_axis(azimuths, 0) & self._is_on_axis(elevations, 1)
+
+    def is_reported(self, ranked: Tensor) -> Tensor:
+        """Return which of the waves ``(K, 3)``, strongest first, the user wants to hear of.
+
+        Echoes bias the elevation too much to drop a source for it. Past the user's elevations, only
+        a wave at the azimuth of a stronger one is dropped, as its echo from the floor or ceiling.
+        """
+        azimuths, elevations = directions_of(ranked)
+        is_echo = (short_way(azimuths[:, None] - azimuths).abs() < self._slack).tril(-1).any(1)
+        return self._is_on_axis(azimuths, 0) & (self._is_on_axis(elevations, 1) | ~is_echo)
+
+    def _is_on_axis(self, found: Tensor, index: int) -> Tensor:
+        values = self.points.axes[index]
+        if values is None or (index and self.speeds):
+            return torch.ones_like(found, dtype=torch.bool)
+        axis = torch.from_numpy(values).unique()
+        step = float(axis.diff().median()) if len(axis) > 1 else 0
+        return short_way(found[:, None] - axis).abs().amin(1) <= max(step, self._slack)
+
+    def is_spanned_by(self, sensors: Tensor) -> bool:
+        """Whether the marked ``(M,)`` sensors extend in as many dimensions as the whole array."""
+        if sensors.all():
+            return True
+        places, dimensions = self.delays[sensors] @ self.axes.T, len(self.axes)
+        if len(places) <= dimensions:
+            return False
+        extents = torch.linalg.svdvals(places - places.mean(0))
+        return bool(extents[-1] > (_FLAT if dimensions == 3 else _THIN) * extents[0])
 
     def apparent_speeds(self, vectors: Tensor) -> Tensor:
         assert self.speeds is not None

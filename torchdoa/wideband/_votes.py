@@ -59,7 +59,7 @@ def count_votes(
     least = max(_SHARE_OF_HIGHEST * float(heights.max()), _SHARE_OF_ALL * float(weights.sum()))
     margins = (heights / (_LEAST_DEVIATIONS * spreads).clamp(min=least)).nan_to_num()
     counted = (margins >= 1).cumprod(0).bool()
-    allowed = space.is_searched(centres[ranked].double()) & (spreads > 0)
+    allowed = space.is_reported(centres[ranked].double()) & (spreads > 0)
     chosen = (allowed & counted if num_sources is None else allowed).nonzero()[:num_sources, 0]
 
     sources, members = ranked[chosen], own[chosen].view(len(chosen), *explained.shape)
