@@ -69,6 +69,14 @@ def test_live_sensors_must_span_the_array(sound, positions, live, is_enough):
     assert found.reliable == is_enough
 
 
+@pytest.mark.parametrize("dither", [1e-9, 1e-4])
+@pytest.mark.parametrize("live", [[0], [0, 3]])
+def test_mono_or_stereo_among_channels_of_dither_is_unreliable(live, dither):
+    samples = steady(RING, 70) * np.isin(range(6), live)[:, None]
+    samples += dither * np.random.default_rng(1).normal(size=samples.shape)
+    assert not build(RING)(samples).reliable
+
+
 @pytest.mark.parametrize(
     ("options", "remedy"),
     [({"speed": (300, 400)}, "speed="), ({"speed": 343, "elevations": range(90)}, "elevations=")],
@@ -78,3 +86,32 @@ def test_too_large_a_search_names_what_shrinks_it(options, remedy):
     with pytest.raises(ValueError, match=f"past the limit.*grid=.*{remedy}"):
         td.Wideband(array, RATE, (300, 4000), **options)
     td.Wideband(array, RATE, (300, 4000), grid=range(60, 80), **options)
+
+
+def beside_a_fan(positions, gain, *angles):
+    """Return bursts from the first azimuth, steady noise from the second, and their powers."""
+    rng = np.random.default_rng(0)
+    bursts = gain * rng.normal(size=32_000) * np.repeat(rng.random(20) > 0.6, 1600)
+    signals = bursts, rng.normal(size=32_000)
+    samples = sum(arrive(positions, *source) for source in zip(signals, angles, strict=True))
+    return samples + 0.03 * rng.normal(size=samples.shape), np.var(signals, axis=1)
+
+
+@pytest.mark.parametrize("count", [None, 2])
+@pytest.mark.parametrize("gain", [0.5, 2, 3, 20])
+@pytest.mark.parametrize("positions", [RING, LINE, TETRAHEDRON], ids=["ring", "line", "solid"])
+def test_an_intermittent_source_beside_a_steady_one(positions, gain, count):
+    found = build(positions, (300, 3500))(beside_a_fan(positions, gain, 5, 60)[0], count)
+    # Votes that the steady source pulls aside must own up to it.
+    allowed = 2 if found.reliable else (2 * found.standard_errors).clamp(2, 7).numpy()
+    assert found.count == 2
+    assert (abs(found.angles.numpy() - [5, 60]) < allowed).all()
+
+
+def test_the_powers_beside_a_steady_source_and_the_verdict_of_votes_alone():
+    samples, powers = beside_a_fan(RING, 2, 70, 200)
+    found = build(RING, (300, 3500))(samples)
+    assert found.powers == approx(powers * 3200 / 8000, rel=0.15)
+    assert found.reliable
+    voted = build(RING, (300, 3500), method="votes")(samples)
+    assert (voted.count, voted.reliable) == (1, False)

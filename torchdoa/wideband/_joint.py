@@ -13,6 +13,7 @@ from torchdoa.wideband._space import Sources, Space, in_parts, is_clear_cut, wav
 from torchdoa.wideband._spectra import BIN_OVERLAP, LOADING, Spectra, whitener
 
 _MOST_ITERATIONS = 30
+_ROUGH_UPDATES = 3  # of the powers, which bring them to about the right size
 _SETTLED = 0.02  # the gain in log likelihood per bin at which a fit stops
 _DAMPING = 0.03  # on the relative change of a power, which holds those that hardly matter
 _LEAST_POWER = 1e-6  # from which a multiplicative update can still recover
@@ -53,11 +54,23 @@ class Fit:
 
     def with_wave(self, start: Tensor) -> "Fit":
         """Return the fit that has one more wave, which starts at the vector ``start``."""
-        fit = copy.copy(self)
-        beam, gain = self._beams(start[None])
-        fit.powers = torch.cat([self.powers, (beam - 1).clamp(min=0.1) / gain], 1)
-        fit.move_to(torch.cat([self.vectors, start[None]]))
+        fit = self._extended(start[None])
         fit.converge()
+        return fit
+
+    def with_fixed_waves(self, vectors: Tensor) -> "Fit":
+        """Return a quick, rough fit with the further waves ``(K, 3)``, in which no wave moves."""
+        fit = self._extended(vectors)
+        for _ in range(_ROUGH_UPDATES):
+            fit._update_powers()  # noqa: SLF001
+        fit._whiten()  # noqa: SLF001
+        return fit
+
+    def _extended(self, vectors: Tensor) -> "Fit":
+        fit = copy.copy(self)
+        beam, gain = self._beams(vectors)
+        fit.powers = torch.cat([self.powers, (beam - 1).clamp(min=0.1) / gain], 1)
+        fit.move_to(torch.cat([self.vectors, vectors]))
         return fit
 
     def without_wave(self, index: int) -> "Fit":
@@ -264,6 +277,23 @@ def fit_sources(fit: Fit, num_sources: int | None, false_alarm: float) -> Source
     powers = fit.powers.T[1:][chosen]
     deviations, weights = fit.deviations()[chosen], powers.square() * fit.spectra.snapshots
     return Sources(fit.vectors[chosen], deviations, powers, weights, spectrum, is_clear)
+
+
+def leaves_a_source(empty: Fit, vectors: Tensor, false_alarm: float) -> bool:
+    """Whether a wave apart from ``vectors`` is significant, and too strong for their echo."""
+    space, fit = empty.space, empty.with_fixed_waves(vectors)
+    others = space.scan[space.are_apart(space.scan, vectors)]
+    if not len(others):
+        return False
+    evidence, best = fit.evidence(others).max(0)
+    if evidence < fit.threshold(false_alarm):
+        return False
+    larger = fit.with_fixed_waves(others[best, None])
+    powers = larger.powers.mean(0)
+    # An echo is weaker than the diffuse field, and than the strongest source.
+    echo = min(powers[0], powers[1:-1].max()) if len(vectors) else powers[0]
+    is_significant = evidence > fit.threshold(false_alarm) * math.sqrt(larger.misfit)
+    return bool(is_significant and powers[-1] > echo)
 
 
 def _ranked(fit: Fit) -> tuple[Tensor, Tensor]:

@@ -14,8 +14,8 @@ from torchdoa.solvers import SlidingL0
 from torchdoa.wideband._bin_solver import BinSolver
 from torchdoa.wideband._cells import Beams, Cells, clearest_cells
 from torchdoa.wideband._front_end import FrontEnd
-from torchdoa.wideband._joint import Fit, fit_sources
-from torchdoa.wideband._space import Retuned, Sources, Space, in_parts, waves
+from torchdoa.wideband._joint import Fit, fit_sources, leaves_a_source
+from torchdoa.wideband._space import APART, Retuned, Sources, Space, in_parts, waves
 from torchdoa.wideband._spectra import Moments, Spectra
 from torchdoa.wideband._transform import Transform
 from torchdoa.wideband._votes import count_votes
@@ -24,8 +24,8 @@ from torchdoa.wideband._votes import count_votes
 _LEAST_KURTOSIS = 1.1
 _LEAST_FRAMES = 100
 _MOST_CELLS = 2**15
-# A twin matches a source this well, lies this many blurs away, and is parted from it by this dip.
-_AMBIGUOUS_MATCH, _APART, _LEAST_DIP = 0.9, 3, 0.02
+# A twin matches a source this well, and is parted from it by this dip.
+_AMBIGUOUS_MATCH, _LEAST_DIP = 0.9, 0.02
 _USELESS_ERROR = 15.0  # degrees
 
 
@@ -144,8 +144,8 @@ class Wideband(FrontEnd[_Heard]):
         if "elevations" not in fields:
             # A wave from overhead has no azimuth, nor has interference that all channels share.
             is_reliable &= bool((fields["standard_errors"] < _USELESS_ERROR).all())
-        # Fewer dimensions leave a source and its mirror image alike. Silence is no such fault.
-        is_reliable &= bool(spectra.dead.all()) or self.space.is_spanned_by(~spectra.dead)
+        # Fewer dimensions leave a source and its mirror image alike.
+        is_reliable &= self.space.is_spanned_by(~spectra.faint)
         return self._report(
             {**fields, "powers": powers},
             sources.spectrum,
@@ -167,12 +167,29 @@ class Wideband(FrontEnd[_Heard]):
             detection = max(detection, distinctness)
             # Bursts of noise, such as gusts of wind, also come and go, but are no plane waves.
             if distinctness > threshold or (fit.evidence(sources.vectors) > threshold).any():
-                return sources, detection
+                return self._completed(sources, fit, count), detection
             if self.method == "votes":
                 if count is None and detection < threshold:
                     sources = Sources.none(sources.spectrum, len(spectra.kept), is_clear=True)
                 return sources._replace(is_clear=count is None and detection < threshold), detection
         return fit_sources(fit, count, self.false_alarm), detection
+
+    def _completed(self, voted: Sources, fit: Fit, count: int | None) -> Sources:
+        """Return the voted sources, or the joint fit's if the votes leave a source unexplained.
+
+        Beside a steady source, another is never alone in a cell: it gets biased votes, or none.
+        """
+        if not leaves_a_source(fit, voted.vectors, self.false_alarm):
+            return voted
+        joint = fit_sources(fit, count, self.false_alarm)
+        finds_more = bool(self.space.are_apart(joint.vectors, voted.vectors).any())
+        if self.space.are_apart(voted.vectors, joint.vectors).any():
+            is_better = joint.is_clear and not voted.is_clear
+        else:
+            is_better = finds_more or joint.is_clear
+        if is_better and self.method == "auto":
+            return joint
+        return voted._replace(is_clear=voted.is_clear and not finds_more)
 
     def _vote(self, spectra: Spectra, cells: Cells, count: int | None) -> tuple[Sources, float]:
         beams = Beams(cells.values, spectra)
@@ -224,7 +241,7 @@ def _has_twin(sources: Sources, spectra: Spectra, space: Space) -> bool:
     alike = matches(space.scan)
     point, source = (alike > _AMBIGUOUS_MATCH).nonzero().T
     rivals, own = space.scan[point], sources.vectors[source]
-    is_apart = (space.places(rivals) - space.places(own)).norm(dim=1) > _APART
+    is_apart = (space.places(rivals) - space.places(own)).norm(dim=1) > APART
     halfway = matches(space.settle((rivals + own) / 2)).gather(1, source[:, None])[:, 0]
     is_past_a_dip = halfway < alike[point, source] - _LEAST_DIP
     return bool((is_apart & is_past_a_dip & space.is_searched(rivals)).any())

@@ -15,6 +15,7 @@ _GOLDEN_ANGLE = 137.50776405
 _POINTS_PER_BEAM = 6.5
 _MOST_SCANNED = 20_000
 _CLEAR_MARGIN = 1.4
+APART = 3  # blurs, within which two findings are one source
 # Sensors are a line if their width is this share of their length, and a plane if their depth is.
 _THIN, _FLAT = 0.02, 0.1
 
@@ -142,6 +143,10 @@ class Space:
         """Return points whose distances tell how far apart the waves are, in units of ``blur``."""
         seen = self.visible(vectors)
         return (seen if self.azimuth_only else seen @ self._metric.to(seen)) / self.blur
+
+    def are_apart(self, vectors: Tensor, others: Tensor) -> Tensor:
+        """Return which of ``(K, 3)`` are a different source from all of the ``others``."""
+        return (torch.cdist(self.places(vectors), self.places(others)) > APART).all(1)
 
     def is_searched(self, vectors: Tensor) -> Tensor:
         """Return which of ``(K, 3)`` lie among the user's points, give or take a step."""

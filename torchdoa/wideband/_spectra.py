@@ -19,6 +19,7 @@ _LEAKAGE = 1e-7
 # Standing waves alone make one sensor this much louder than the others in a bin.
 _USUAL_EXCESS = 1.5
 _DEAD_EXCESS = 1e4
+_FAINT = 1e-4  # a sensor this far under the loudest may hold nothing but dither: -40 dB
 
 
 class Moments(NamedTuple):
@@ -71,6 +72,7 @@ class Spectra:
     """The F bins that hold sound of their own, with the sensors' gains made equal.
 
     Attributes:
+        faint: ``(M,)`` the sensors that are dead, or nearly so. In silence there is none.
         kept: ``(F,)`` their places among the bins of the band. It is empty for silence.
         covariances: ``(F, M, M)``, in units of ``powers``, and with ``LOADING``.
         powers: ``(F,)`` at a usual sensor, in the unit of the moments.
@@ -88,6 +90,7 @@ class Spectra:
     def __init__(self, moments: Moments, transform: Transform, delays: Tensor) -> None:
         energies = _diagonal(moments.gram)
         self.dead = energies.sum(0) <= 1e-12 * energies.sum(0).median()
+        self.faint = energies.sum(0) < _FAINT * energies.sum(0).max()
         live = ~self.dead
         offsets = moments.offset / energies.sum(1)
         usual = energies[:, live].median(1).values if live.sum() > 1 else 0 * offsets
