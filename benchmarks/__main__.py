@@ -14,6 +14,13 @@ from threadpoolctl import threadpool_limits
 from benchmarks.common import Row, duration, print_table
 
 
+# The others measure accuracy or train networks, for minutes each, and run only when named.
+SPEED = (
+    *("group_lasso", "music", "numpy_loops", "off_grid", "single_call", "threads"),
+    *("training_step", "wideband", "sizes", "long_lines", "scaling"),
+)
+
+
 def cells(row: Row) -> list[str]:
     ratio = row.theirs / row.ours
     missed = ", missed" if row.target and ratio < row.target else ""
@@ -35,7 +42,7 @@ def main() -> None:
     known = [module.name for module in modules if module.name not in ("__main__", "common")]
     parser = argparse.ArgumentParser(prog="python -m benchmarks", description=__doc__)
     parser.add_argument("names", nargs="*", metavar="NAME", help=f"any of {', '.join(known)}")
-    names = parser.parse_args().names or known
+    names = parser.parse_args().names or SPEED
     if unknown := set(names) - set(known):
         parser.error(f"no benchmark named {', '.join(unknown)}; there are {', '.join(known)}")
 

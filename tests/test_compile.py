@@ -1,32 +1,24 @@
-import importlib
-import pkgutil
+import subprocess
+import sys
 
+# In a new process, so that no other test has called a kernel.
+SCRIPT = """
+import importlib, pkgutil
 from numba.core.dispatcher import Dispatcher
-
 import torchdoa.kernels
-from torchdoa.cli import _compile
+from torchdoa.cli._compile import compile_kernels
+
+assert list(compile_kernels())
+kernels = {
+    value
+    for module in pkgutil.walk_packages(torchdoa.kernels.__path__, "torchdoa.kernels.")
+    for value in vars(importlib.import_module(module.name)).values()
+    if isinstance(value, Dispatcher) and not value.targetoptions.get("no_cpython_wrapper")
+}
+assert len(kernels) > 10
+print([kernel.__name__ for kernel in kernels if not kernel.signatures])
+"""
 
 
-def kernels():
-    for module in pkgutil.walk_packages(torchdoa.kernels.__path__, "torchdoa.kernels."):
-        for value in vars(importlib.import_module(module.name)).values():
-            if isinstance(value, Dispatcher) and not value.targetoptions.get("no_cpython_wrapper"):
-                yield value
-
-
-def test_compiling_ahead_calls_every_kernel(monkeypatch):
-    called, entry_points = set(), set(kernels())
-
-    def watched(kernel):
-        def call(*arguments):
-            called.add(kernel)
-            return kernel(*arguments)
-
-        return call
-
-    with monkeypatch.context() as patch:
-        for kernel in entry_points:
-            patch.setattr(f"{kernel.__module__}.{kernel.__name__}", watched(kernel))
-        assert list(_compile.compile_kernels())
-    assert len(called) > 10
-    assert called == entry_points
+def test_compiling_ahead_leaves_no_kernel_out():
+    assert subprocess.check_output([sys.executable, "-c", SCRIPT], text=True).strip() == "[]"

@@ -37,8 +37,8 @@ class Tapered(td.SteeringDictionary):
         super().__init__(array, range(-60, 60, 2))
         self.taper = nn.Parameter(torch.rand(array.sensors, 1))
 
-    def columns(self):
-        return self.taper * super().columns()
+    def columns_for(self, *places):
+        return self.taper * super().columns_for(*places)
 
 
 class Stretched(td.Array):

@@ -133,12 +133,12 @@ class TestEveryNetwork:
             direction = torch.randn(parameter.shape, generator=torch.Generator().manual_seed(1))
             values = []
             with torch.no_grad():
-                for shift in (2e-7, -4e-7, 2e-7):
+                for shift in (2e-6, -4e-6, 2e-6):
                     parameter += shift * direction.double()
                     values.append(loss().item())
             slope = (parameter.grad * direction).sum().item()
             assert slope != 0, key
-            assert slope == pytest.approx((values[0] - values[1]) / 4e-7, rel=1e-2, abs=1e-5), key
+            assert slope == pytest.approx((values[0] - values[1]) / 4e-6, rel=1e-2, abs=1e-5), key
 
     def test_it_is_saved_whole(self, name, tmp_path):
         net = network(name)

@@ -8,6 +8,6 @@ from torchdoa.baselines.music import MUSIC
 from torchdoa.baselines.omp import OMP
 from torchdoa.baselines.root_music import RootMUSIC
 from torchdoa.baselines.wsf import WSF
-from torchdoa.solvers.sbl import SBL
+from torchdoa.solvers import SBL
 
 __all__ = ["ESPRIT", "MUSIC", "OMP", "SBL", "WSF", "Bartlett", "Capon", "MinNorm", "RootMUSIC"]

@@ -41,7 +41,7 @@ def from_coefficients(
         peaks = rematched(peaks, problem, x, dictionary.points)
     if refine is not None:
         peaks = refine(peaks)
-    support = partial(_nonzero_rows, problem.atoms, problem.scale, x)
+    support: Callable[[], Any] = partial(_nonzero_rows, problem.atoms, problem.scale, x)
     if not problem.samples.unread and x.numel() > _KEPT_WHOLE:
         support = partial(tuple, support())
     spectrum = dictionary.spectrum(problem, x)

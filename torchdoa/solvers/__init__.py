@@ -17,7 +17,7 @@ from torchdoa.solvers.off_grid._taylor import TaylorModel
 from torchdoa.solvers.off_grid.aspg import ASPG
 from torchdoa.solvers.off_grid.lfbf import LFBF
 from torchdoa.solvers.proximal_gradient import ProximalGradient
-from torchdoa.solvers.robust_ml import RobustML
+from torchdoa.solvers.robust_ml import RobustML, Summary, causes, remarks
 from torchdoa.solvers.sbl import SBL
 from torchdoa.solvers.sliding_l0 import SlidingL0
 from torchdoa.unrolling import Solver
