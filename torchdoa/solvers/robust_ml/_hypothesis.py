@@ -43,6 +43,10 @@ _USUAL_ERROR = 0.3  # relative errors of the response are seldom much larger
 _LOCATED = 0.1  # rms radians of phase: the standard error of a source at the threshold
 _QUIET = 0.05  # noise below this share of the power leaves the gains plain to see
 _ENDFIRE = 0.004  # the least prior density of a direction, where a diffuse field piles up on a line
+# The families start with variances as large as is usual, the fields' over the noise's square.
+_START_SCALES = 0.5, 0.02, 0.02, 1.0, 1.0, 0.01
+# A fit starts with enough snapshots for faults to matter: these, or this many times its parent's.
+_START_SNAPSHOTS, _HEADROOM = 1000.0, 8.0
 _STEPS = 30
 
 
@@ -72,20 +76,20 @@ class Hypothesis:
         self.errors = np.zeros((sensors, self.count), complex)
         self.families = np.zeros((3, 6))
         noise = math.exp(2 * shared[VALUE, 0])
-        self.families[SCALE] = 0.5, 0.02, 0.02, noise, noise, 0.01
+        self.families[SCALE] = np.multiply(_START_SCALES, (1, 1, 1, noise, noise, 1))
         self.families[TOLL] = _FAMILY_TOLLS
-        snapshots = 1000.0
+        snapshots = _START_SNAPSHOTS
         if parent is not None and math.isfinite(parent.outcome.evidence):
             self.table[VALUE, : shared.shape[1]] = parent.table[VALUE, : shared.shape[1]]
             np.copyto(self.families[SCALE], parent.scales, where=same_faults or parent.scales > 0)
-            snapshots = 8 * parent.outcome.snapshots
+            snapshots = _HEADROOM * parent.outcome.snapshots
         elif self.count and observation.usual_floor < _QUIET:
             # Errors would pass for noise at first, and then not seem worth their toll.
             logs = _log_gains(observation, self.directions)
             self.table[VALUE, 1 + sensors : 1 + 3 * sensors] = logs.ravel()
             self.scales[AMPLITUDES : PHASES + 1] += np.square(logs).sum(1) / sensors
         if observation.snapshots is None:
-            snapshots = max(snapshots, 8.0 * sensors)
+            snapshots = max(snapshots, _HEADROOM * sensors)
         if self.count < 2:  # The gains can give one source any response.
             self.families[SCALE, PATTERNS] = 0
         if observation.is_faint:

@@ -64,7 +64,7 @@ def near_to_one(layout: Layout, factor: np.ndarray, findings: Findings) -> list[
         return []
     powers = energy(factor)
     poor = (findings.residual > _MISSED * powers.sum(1)) & (findings.count > 0)
-    rows = np.flatnonzero(poor & (powers.var(1) < _EVEN * powers.mean(1) ** 2))
+    rows = np.flatnonzero(poor & (powers.var(1) < _EVEN * powers.mean(1) ** 2)).tolist()
     directions, used = findings.directions, findings.used
     return [
         row for row in rows if _is_curved(layout, factor[row], directions[row, used[row]], _FAN)

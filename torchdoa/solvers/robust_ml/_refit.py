@@ -13,7 +13,7 @@ from torchdoa.solvers.robust_ml._hypothesis import Hypothesis
 from torchdoa.solvers.robust_ml._layout import Layout
 from torchdoa.solvers.robust_ml._observation import Observation
 from torchdoa.solvers.robust_ml._selection import select
-from torchdoa.solvers.robust_ml._spreads import is_tail
+from torchdoa.solvers.robust_ml._spreads import TELLING, is_guessed, is_tail
 from torchdoa.solvers.robust_ml._stages import Batch, Terms
 from torchdoa.solvers.robust_ml._verdict import doubts_of, polished, standard_errors
 
@@ -119,8 +119,16 @@ def _search_stands(fit: Hypothesis, count: int, doubts: Doubt) -> bool:
     failed = bool(doubts & (Doubt.TOO_MANY_SOURCES | Doubt.UNEXPLAINED)) and not fit.has_errors
     if count >= sensors - 1:  # These fit anything.
         return failed or (fit.is_ideal and fit.count == count)
+    if fit.count < count and (is_guessed(fit) or _replaced_by_errors(fit, count)):
+        return True
     vague = fit.is_inexact if known else fit.outcome.snapshots < _FEW * sensors
     return fit.is_ideal or vague or (failed and fit.count < count)
+
+
+def _replaced_by_errors(fit: Hypothesis, count: int) -> bool:
+    """Whether, on few snapshots, errors have taken the place of several well-tested sources."""
+    tested = 2 * count < len(fit.errors)
+    return fit.has_errors and fit.observation.most < TELLING and tested and fit.count + 1 < count
 
 
 def _record(

@@ -184,7 +184,7 @@ def _added(fit: Hypothesis, least: float) -> Hypothesis | None:
 
 def _forced(fit: Hypothesis, found: np.ndarray) -> Hypothesis | None:
     """Return the best hypothesis with one source more, whatever the evidence against it."""
-    options = [split(fit, k) for k in np.flatnonzero(fit.traits[SPREAD])]
+    options = [split(fit, k) for k in np.flatnonzero(fit.traits[SPREAD]).tolist()]
     if (larger := _added(fit, 0)) is not None:
         options.append(larger)
     if len(found) == fit.count + 1:

@@ -35,7 +35,7 @@ class Moments(NamedTuple):
     impulsive: bool = False
 
     def __or__(self, other: "Moments") -> "Moments":
-        return Moments(*(a + b for a, b in zip(self, other, strict=True)))  # type: ignore[operator,arg-type]
+        return Moments(*(a + b for a, b in zip(self, other, strict=True)))  # type: ignore[arg-type]
 
 
 def moments(capture: np.ndarray) -> Moments:
@@ -112,8 +112,7 @@ def _oversampling(white: np.ndarray) -> float:
     length, lagged = white.shape[1], np.vdot(white[:, :-1], white[:, 1:])
     if abs(lagged) * math.sqrt(white.size) < _SIGNIFICANT / 2 * np.vdot(white, white).real:
         return 1.0  # A filter would make each snapshot resemble the next.
-    spectra = np.fft.fft(white)
-    spectra = spectra.real**2 + spectra.imag**2
+    spectra = np.square(np.abs(np.fft.fft(white)))
     spectra /= spectra.sum(1, keepdims=True)
     overlaps = np.sort((spectra @ spectra.T)[np.tri(len(spectra), k=-1, dtype=bool)])
     overlap = overlaps[len(overlaps) // 2] * length

@@ -26,7 +26,7 @@ _THIN_TAILS, _KNOWN_TAILS = 0.45, 0.3
 _EVEN, _WIDE, _TIE = 0.275, 0.3, 2.5
 # Snapshots tell a pair from a wandering source if they are this many, and this share of the power
 # along the derivative is not noise. Even then, no pair is believed below this rms phase.
-_TELLING, _CLEAR, _CLOSEST = 30, 0.4, 0.1
+TELLING, _CLEAR, _CLOSEST = 30, 0.4, 0.1
 _SIGNIFICANT = 4.0  # over the root of their number, the realness that a pair seldom reaches
 _EXPLAINS = 2.0  # the factor by which a spread must lower a misfit that it does not remove
 _NEIGHBOURS = 2.2  # rms radians of phase between points that may be one source: 1.2 beamwidths
@@ -47,7 +47,7 @@ def spreading(fit: Hypothesis) -> Hypothesis:
         return fit
     if spread.is_inexact and spread.outcome.snapshots < _EXPLAINS * fit.outcome.snapshots:
         return fit  # It has only found that some of the distortion lies along the derivative.
-    for k in np.flatnonzero(spread.traits[SPREAD] > fit.traits[SPREAD]):
+    for k in np.flatnonzero(spread.traits[SPREAD] > fit.traits[SPREAD]).tolist():
         thin = math.exp(spread.emitters[VALUE, k, LOG_TAILS]) < _THIN_TAILS
         if has_room(spread) and thin:
             spread = better(spread, split(spread, k))
@@ -62,7 +62,7 @@ def resolved(fit: Hypothesis, fits: bool) -> Hypothesis:
     """
     if fit.is_inexact and fit.observation.snapshots and not fits:
         return fit  # Then a tie says nothing.
-    for k in np.flatnonzero(fit.traits[SPREAD]):
+    for k in np.flatnonzero(fit.traits[SPREAD]).tolist():
         width = fit.spreads[k] * fit.observation.layout.sharpness_at(*fit.directions[k, :2])
         if width < _CLOSEST or fit.deviations[k, LOG_TAILS] < _KNOWN_TAILS or not has_room(fit):
             continue
@@ -80,6 +80,13 @@ def resolved(fit: Hypothesis, fits: bool) -> Hypothesis:
     return fit
 
 
+def is_guessed(fit: Hypothesis) -> bool:
+    """Whether the fit has spreads that its few snapshots cannot tell from pairs."""
+    spread = np.flatnonzero(fit.traits[SPREAD]).tolist()
+    few = fit.observation.most < TELLING
+    return bool(spread) and few and not any(_wanders(fit, k) for k in spread)
+
+
 def _wanders(fit: Hypothesis, k: int) -> bool | None:
     """Whether a spread source has one direction at a time, or None if the snapshots do not tell.
 
@@ -87,7 +94,7 @@ def _wanders(fit: Hypothesis, k: int) -> bool | None:
     is independent of it, and their product has any phase.
     """
     head, layout = fit.observation.head, fit.observation.layout
-    if head is None or head.shape[1] < _TELLING:
+    if head is None:
         return None
     spread = np.flatnonzero(fit.traits[SPREAD])
     derivatives = 1j * fit.responses[:, spread] * layout.turns(fit.directions[spread]).T
@@ -103,7 +110,8 @@ def _wanders(fit: Hypothesis, k: int) -> bool | None:
     realness = (products @ products).real / np.vdot(products, products).real
     if realness > max(clear / 2, _SIGNIFICANT / math.sqrt(head.shape[1])):
         return True
-    return False if clear > _CLEAR and realness < clear / 2 else None
+    telling = head.shape[1] >= TELLING and clear > _CLEAR
+    return False if telling and realness < clear / 2 else None
 
 
 def has_room(fit: Hypothesis) -> bool:

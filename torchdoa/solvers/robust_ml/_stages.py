@@ -72,10 +72,10 @@ def examine(layout: Layout, terms: Terms, batch: Batch, findings: Findings, sear
 def _refit_suspects(layout: Layout, terms: Terms, batch: Batch, findings: Findings) -> None:
     checks = review(findings, batch.snapshots)
     suspect = ~(checks.fits & checks.clear)
-    suspect |= ~batch.factor.any(2).all(1) & (findings.residual > 0)  # A channel is silent.
+    suspect |= (energy(batch.factor) == 0).any(1) & (findings.residual > 0)  # A channel is silent.
     if batch.head is not None:
         suspect |= is_correlated(batch.head)
-    for row in np.flatnonzero(suspect):
+    for row in np.flatnonzero(suspect).tolist():
         # Importing this loads a kernel, which ideal scenes never wait for.
         from torchdoa.solvers.robust_ml._refit import refit
 
@@ -102,13 +102,13 @@ def _screen(
         # A hole in the array can hide every source. It is tried where none was found.
         hole = (energies == energies.min(1, keepdims=True)) & (findings.count == 0)[:, None]
         hole &= energies < _HOLE * energies.mean(1, keepdims=True) / layout.sensors
-        for row in np.flatnonzero(hole.any(1) & (hole.sum(1) < layout.sensors - 2)):
+        for row in np.flatnonzero(hole.any(1) & (hole.sum(1) < layout.sensors - 2)).tolist():
             again = search(row, ~hole[row])
             bad[row] |= hole[row] & (again.residual[0] < _HOLE * findings.residual[row])
     bad &= (bad.sum(1) <= layout.sensors - 2)[:, None]
     doubts = _doubts(layout, factor, snapshots, findings, terms)
     findings.beyond_dynamic_range[:] = found.too_weak
-    for row in np.flatnonzero(bad.any(1)) if terms.whitener is None else ():
+    for row in np.flatnonzero(bad.any(1)).tolist() if terms.whitener is None else ():
         kept = ~bad[row]
         for _ in range(4):  # A loud sensor hides the next.
             again, part = search(row, kept), layout.of_sensors(kept)

@@ -27,8 +27,10 @@ _WANDERING = 2.0  # standard errors by which the last fit may move a source
 _AKIN = 10.0  # E this much smaller in variance than the phases may well be as large
 _REAL = 0.06  # errors of amplitude this large are the array's, and not distortion's leak
 _LOOSE = 0.15  # with errors E this large, two spare sensors cannot tell a source from distortion
+_LENIENT, _STRICT = -1.5, 1.0  # their tolls then: where there is a sign of errors, and where not
+_SLIGHT = 0.1  # rms radians of phase by which the last fit may move a source in any case
 _FEWEST = 1.5  # degrees of freedom, since Student's quantile explodes below
-_Z = 1.96
+_Z = 1.96  # the normal quantile for 95 %
 
 
 def polished(fit: Hypothesis) -> Hypothesis:
@@ -38,7 +40,7 @@ def polished(fit: Hypothesis) -> Hypothesis:
     are merely likely. Here what is unexplained becomes noise of a known shape, and those errors
     return. Their size is known from few numbers, so it is widened to Student's quantile.
     """
-    if not fit.count or not (fit.is_inexact or fit.scales.any()):
+    if not fit.count or not (fit.is_inexact or fit.has_errors or fit.has_field):
         return fit
     observation, sensors, final = fit.observation, len(fit.errors), copy.copy(fit)
     scene, snapshots = observation.scene, fit.outcome.snapshots
@@ -58,10 +60,10 @@ def polished(fit: Hypothesis) -> Hypothesis:
         fit.scales[kinds], fit.scales[kinds], max(fit.scales[kinds].max(), _TRIAL_VARIANCE)
     )
     final.families[TOLL] = -np.inf
-    final.families[TOLL, kinds] = -1.5 if fit.has_errors or fit.is_inexact else 1.0
+    final.families[TOLL, kinds] = _LENIENT if fit.has_errors or fit.is_inexact else _STRICT
     final.refit(scene, snapshots, -math.inf)
     moved = np.abs(final.directions - fit.directions)[:, :2] - _WANDERING * fit.deviations[:, :2]
-    lost = moved.max() * observation.layout.sharpness > 0.1 or not math.isfinite(
+    lost = moved.max() * observation.layout.sharpness > _SLIGHT or not math.isfinite(
         final.outcome.evidence
     )
     if lost or final.scales[AMPLITUDES] > max(fit.scales[AMPLITUDES], _AMPLITUDE_MISMATCH / 4):
