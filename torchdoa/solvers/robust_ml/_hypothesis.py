@@ -32,6 +32,7 @@ from torchdoa.solvers.robust_ml._observation import ANGLE_PRIOR, Observation
 # their order.
 _FAMILY_TOLLS = 2.0, 2.0, 2.0, 2.0, 4.0, 3.0
 _DEPARTURE_TOLL = 4.0  # that sources are near, or off the plane of the search
+_HIDDEN_TOLL = 5.0  # that a source below the field in its own beam is no flaw of the field's series
 _SPREAD_TOLL = 1.0
 # The rms phase across the array of a spread that could be a pair a fifth of a beamwidth apart.
 # Wider spreads are rarer, and pay twice.
@@ -241,6 +242,9 @@ class Hypothesis:
         if self.count:
             toll += _DEPARTURE_TOLL * (self.departure is not None) + self._source_tolls()
             toll += _signal_occam(*self.signals, outcome.snapshots)
+        if self.count and self.has_field and not observation.is_faint:
+            hidden = self.powers < self.signals[1].diagonal().real
+            toll += _HIDDEN_TOLL * np.count_nonzero(hidden)
         if self.count > 1:
             # A source far stronger than its own beam is cancelled by another, which is rare.
             gram = outcome.columns.conj().T @ outcome.columns
