@@ -13,7 +13,6 @@ from threadpoolctl import threadpool_limits
 
 from benchmarks.common import Row, duration, print_table
 
-
 # The others measure accuracy or train networks, for minutes each, and run only when named.
 SPEED = (
     *("group_lasso", "music", "numpy_loops", "off_grid", "single_call", "threads"),
