@@ -256,8 +256,10 @@ def test_a_near_source_is_flagged_with_a_given_count_and_inside_the_grid_of_rang
     found = td.estimate(draw(array, [10.0], ranges=[257], snapshots=1).data, array, 1)
     assert found.doubts == Doubt.NEAR_SOURCE
     array = td.ULA(16)
-    found = td.estimate(draw(array, [10.0], ranges=[4.0]).data, array, ranges="auto")
-    assert not found.reliable or found.ranges.tolist() == pytest.approx([4], rel=0.05)
+    data = draw(array, [10.0], ranges=[4.0], batch=6).data
+    for found in td.estimate(data, array, ranges="auto"):
+        ranges = found.ranges[: found.count].tolist()
+        assert not found.reliable or ranges == pytest.approx([4], rel=0.05)
 
 
 def test_a_grid_narrows_the_search():

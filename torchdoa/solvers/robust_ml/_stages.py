@@ -69,6 +69,12 @@ def examine(layout: Layout, terms: Terms, batch: Batch, findings: Findings, sear
         findings.doubts[cancelling] |= Doubt.NEAR_SOURCE if layout.ranged else Doubt.UNEXPLAINED
 
 
+def doubt_the_nearest(findings: Findings, most_curvature: float) -> None:
+    """Flag sources that came to rest at the least range of the search, and so lie nearer."""
+    at_edge = np.isclose(findings.points[..., 2], most_curvature, rtol=1e-3, atol=0)
+    findings.doubts[(at_edge & findings.used).any(1) & (most_curvature > 0)] |= Doubt.NEAR_SOURCE
+
+
 def _refit_suspects(layout: Layout, terms: Terms, batch: Batch, findings: Findings) -> None:
     checks = review(findings, batch.snapshots)
     suspect = ~(checks.fits & checks.clear)

@@ -27,7 +27,13 @@ from torchdoa.solvers.robust_ml._gradient import with_gradients
 from torchdoa.solvers.robust_ml._inputs import noise_shape, pooled
 from torchdoa.solvers.robust_ml._layout import Layout
 from torchdoa.solvers.robust_ml._snapshots import HEAD, Summary, moments
-from torchdoa.solvers.robust_ml._stages import Batch, Terms, allow_for_calibration, examine
+from torchdoa.solvers.robust_ml._stages import (
+    Batch,
+    Terms,
+    allow_for_calibration,
+    doubt_the_nearest,
+    examine,
+)
 from torchdoa.solvers.sliding_l0 import Sources, on_host
 from torchdoa.solvers.sliding_l0.solver import DYNAMIC_RANGE_DB, FALSE_ALARM, SlidingL0
 
@@ -153,6 +159,8 @@ class RobustML(Estimator):
                 findings.whiteners = dict.fromkeys(range(len(samples)), terms.whitener)
         if len(samples):
             examine(layout, terms, batch, findings, again)
+        if layout.ranged:
+            doubt_the_nearest(findings, tables.region.most_curvature)
         if self.calibration_error:
             allow_for_calibration(layout, findings, math.radians(self.calibration_error))
 

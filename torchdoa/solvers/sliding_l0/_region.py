@@ -70,6 +70,11 @@ class Region:
             sharpness=sharpness if sharpness > 0 else 1.0,
         )
 
+    @property
+    def most_curvature(self) -> float:
+        """The wavelength over the least range that a slide can reach."""
+        return math.radians(float(self.bounds[1, PARALLAX])) / self.radius
+
     def cpu(self) -> "Region":
         return replace(
             self, bounds=self.bounds.cpu(), starts=self.starts.cpu(), turns=self.turns.cpu()
