@@ -8,6 +8,7 @@ import ast
 import importlib
 import inspect
 import re
+from enum import Enum
 from functools import cache, cached_property
 from pathlib import Path
 
@@ -21,7 +22,10 @@ from torchdoa.cli._options import app
 ROOT = Path(__file__).parents[1]
 PINNED = Path(__file__).with_name("public_interface.txt")
 MANUAL = (ROOT / "docs" / "api.md").read_text()
-MODULES = [*torchdoa.ROOMS, "evaluation", "evaluation.studies", "training", "training.studies"]
+MODULES = [
+    *torchdoa.ROOMS,
+    *("solvers.robust_ml", "evaluation", "evaluation.studies", "training", "training.studies"),
+]
 
 
 def by_name(signature):
@@ -30,6 +34,8 @@ def by_name(signature):
 
 
 def call(function):
+    if inspect.isclass(function) and issubclass(function, Warning | Enum):
+        return ""  # How these are called is up to the version of Python.
     signature = inspect.signature(function)
     kept = [p for name, p in signature.parameters.items() if not re.match("_|self$", name)]
     bare = [parameter.replace(annotation=parameter.empty) for parameter in kept]
@@ -57,6 +63,7 @@ def interface():
     yield from (f"td.{name}" for name in torchdoa.__all__)
     for name, value in exports():
         yield name + call(value)
+        yield from (f"{name}.{member}" for member in getattr(value, "__members__", ()))
         for key, member in vars(value).items() if inspect.isclass(value) else ():
             # A plain name may be for other rooms alone. The manual says which are for users.
             if key.startswith("_") or not re.search(rf"`(\w+\.)?{key}\b", MANUAL):
@@ -125,6 +132,10 @@ def test_all_that_was_released_still_works():
 )
 def test_a_break_would_be_seen(line):
     assert not still_works(line)
+
+
+def test_today_s_interface_can_be_pinned():
+    assert [line for line in interface() if not still_works(line)] == []
 
 
 def test_everything_public_is_documented():
