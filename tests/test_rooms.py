@@ -5,7 +5,7 @@ from pathlib import Path
 
 PACKAGE = Path(__file__).parents[1] / "torchdoa"
 # Numba and torch load on first use, so the __init__ of these cannot import their modules.
-OPEN = ("torchdoa.kernels.", "torchdoa.io.saved", "torchdoa.evaluation.studies")
+OPEN = ("torchdoa.kernels.", "torchdoa.evaluation.studies")
 
 
 def trespasses(source, room):

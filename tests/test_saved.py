@@ -180,3 +180,10 @@ def test_what_could_not_be_loaded_is_not_saved(tmp_path):
         with pytest.raises(ValueError, match=message):
             td.save(solver, path)
     assert path.read_text() == "earlier"
+
+
+def test_the_released_import_paths_lead_to_the_same_functions():
+    from torchdoa.io.saved import describe, load
+
+    assert (td.io.save, td.io.load, td.io.export) == (td.save, td.load, td.export)
+    assert (load, describe) == (td.load, td.io.saved.describe)

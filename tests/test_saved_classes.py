@@ -12,8 +12,8 @@ from torch import nn
 
 import torchdoa as td
 from tests.solvers.test_extending import ElasticNet, LearnedProx, Plain
-from torchdoa.io import saved
 from torchdoa.penalties import CEL0, L1
+from torchdoa.storage import saved
 
 ARRAY = td.ULA(8)
 DATA = td.simulate(ARRAY, [-20, 30], snapshots=6, snr_db=20, batch=3, seed=0).data

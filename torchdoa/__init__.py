@@ -63,7 +63,9 @@ ROOMS = {
     "calibration": ["Calibration", "calibrate"],
     "wideband": ["CSSM", "SRPPHAT", "Wideband"],
     "metrics": [],
-    "io": ["export", "load", "save"],
+    "io": [],
+    "storage": ["load", "save"],
+    "exporting": ["export"],
     "plots": [],
 }
 _HOMES = {name: room for room, names in ROOMS.items() for name in names}
@@ -77,12 +79,14 @@ if TYPE_CHECKING:
         calibration,
         dictionaries,
         estimates,
+        exporting,
         io,
         metrics,
         penalties,
         plots,
         simulation,
         solvers,
+        storage,
         unrolling,
         wideband,
     )
@@ -106,7 +110,7 @@ if TYPE_CHECKING:
         SteeringDictionary,
     )
     from torchdoa.estimates import Estimate, ModelWarning, from_spectrum
-    from torchdoa.io import export, load, save
+    from torchdoa.exporting import export
     from torchdoa.simulation import Faults, Scene, simulate
     from torchdoa.solvers import (
         ADMM,
@@ -127,6 +131,7 @@ if TYPE_CHECKING:
         SlidingL0,
         estimate,
     )
+    from torchdoa.storage import load, save
     from torchdoa.unrolling import Solver
     from torchdoa.wideband import CSSM, SRPPHAT, Wideband
 

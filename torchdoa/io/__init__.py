@@ -1,4 +1,4 @@
-"""Recordings, the tables that describe an array, and saved solvers."""
+"""Recordings, and the tables that describe an array."""
 
 from importlib import import_module
 from typing import TYPE_CHECKING, Any
@@ -7,13 +7,21 @@ from torchdoa.io._array_tables import position_unit, read_calibration, read_gain
 from torchdoa.io._atomic import atomic_path
 from torchdoa.io._formats import describes_its_array, is_audio
 from torchdoa.io._gains_file import write_gains
-from torchdoa.io._guards import PathLike, Refusal, check_loadable, file_size, reading
+from torchdoa.io._guards import (
+    MAX_LOADED_BYTES,
+    PathLike,
+    Refusal,
+    check_loadable,
+    check_size,
+    file_size,
+    reading,
+)
 from torchdoa.io._numpy import npz_variables
 from torchdoa.io._recording import Recording, read, read_covariance
 
 if TYPE_CHECKING:
-    from torchdoa.io._export import export
-    from torchdoa.io.saved import load, save
+    from torchdoa.exporting import export
+    from torchdoa.storage import load, save
 
 __all__ = [
     "Recording",
@@ -29,9 +37,9 @@ __all__ = [
 
 
 def __getattr__(name: str) -> Any:
-    # Only these need torch, which the readers are spared.
-    if name in ("load", "save"):
-        return getattr(import_module("torchdoa.io.saved"), name)
-    if name == "export":
-        return import_module("torchdoa.io._export").export
+    # These were released here too. They need torch, which the readers are spared.
+    if name in ("export", "load", "save"):
+        return getattr(import_module("torchdoa"), name)
+    if name == "saved":
+        return import_module("torchdoa.io.saved")
     raise AttributeError(f"module {__name__!r} has no attribute {name!r}")

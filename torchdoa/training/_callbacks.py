@@ -13,7 +13,7 @@ from lightning.pytorch.callbacks import ModelCheckpoint
 from lightning.pytorch.plugins.io import TorchCheckpointIO
 from torch import Tensor
 
-from torchdoa.io import saved
+from torchdoa.storage import saved
 
 Checkpoint = dict[str, Any]
 

@@ -35,7 +35,7 @@ from torchdoa.evaluation import (
     print_results,
     write_table,
 )
-from torchdoa.io import saved
+from torchdoa.storage import saved
 from torchdoa.training._callbacks import (
     BestCheckpoint,
     LeaveSigterm,

@@ -22,7 +22,7 @@ from torchdoa.evaluation import (
     part_of,
     takes_count,
 )
-from torchdoa.io import saved
+from torchdoa.storage import saved
 from torchdoa.training._loss import Loss, terms_of
 from torchdoa.training._optimisers import (
     ADAM,

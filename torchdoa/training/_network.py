@@ -11,7 +11,7 @@ from torch import nn
 
 from torchdoa.arrays import CalibratedArray
 from torchdoa.evaluation import ArrayScenes, Scenes, build, evaluating, target_of
-from torchdoa.io import saved
+from torchdoa.storage import saved
 from torchdoa.training._optimisers import geometry_prefixes
 from torchdoa.training.commands import CONFIGS
 from torchdoa.unrolling import Solver

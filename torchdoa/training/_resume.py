@@ -9,7 +9,8 @@ from typing import Any
 import torch
 from torch import nn
 
-from torchdoa.io import Refusal, atomic_path, reading, saved
+from torchdoa.io import Refusal, atomic_path, reading
+from torchdoa.storage import saved
 from torchdoa.training._optimisers import geometry_prefixes
 
 Config = dict[str, Any]

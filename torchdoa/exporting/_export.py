@@ -13,9 +13,8 @@ from torchdoa.arrays import Array
 from torchdoa.checks import integer
 from torchdoa.dictionaries import Dictionary
 from torchdoa.estimates import Estimate, Estimator
-from torchdoa.io._atomic import atomic_path
-from torchdoa.io._guards import PathLike
-from torchdoa.io._replay import Replay
+from torchdoa.exporting._replay import Replay
+from torchdoa.io import PathLike, atomic_path
 from torchdoa.unrolling import Solver
 from torchdoa.wideband import CSSM, SRPPHAT, Wideband
 
@@ -139,7 +138,7 @@ def _write_pt2(program: Any, example: Tensor, names: list[str], path: Path) -> N
 
 def _onnx_writer() -> Any:
     try:
-        from torchdoa.io._onnx import write
+        from torchdoa.exporting._onnx import write
     except ModuleNotFoundError as error:
         raise ImportError(
             f"writing ONNX needs {error.name}: pip install 'torchdoa[onnx]', or write .pt2"

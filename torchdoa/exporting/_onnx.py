@@ -13,9 +13,9 @@ from onnxscript import optimizer
 from torch import Tensor
 from torch.utils._pytree import tree_map_only
 
-from torchdoa.io import _onnx_linalg as linalg
-from torchdoa.io._real_arithmetic import Pair, call_on_parts, is_complex
-from torchdoa.io._replay import Replay
+from torchdoa.exporting import _onnx_linalg as linalg
+from torchdoa.exporting._real_arithmetic import Pair, call_on_parts, is_complex
+from torchdoa.exporting._replay import Replay
 
 _OPSET = 18
 # onnxruntime has these in single precision only.

@@ -9,7 +9,7 @@ import torch
 from torch import Tensor
 from torch.utils._pytree import tree_leaves, tree_map, tree_map_only
 
-from torchdoa.io import _onnx_linalg as linalg
+from torchdoa.exporting import _onnx_linalg as linalg
 
 # These move, pick or add up entries, so they act on the two parts alike.
 _LINEAR = frozenset(

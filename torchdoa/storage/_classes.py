@@ -9,7 +9,7 @@ from torch import nn
 
 from torchdoa import arrays, baselines, dictionaries, solvers, unrolling
 from torchdoa.estimates import Estimator
-from torchdoa.io._guards import Refusal
+from torchdoa.io import Refusal
 from torchdoa.penalties import Penalty
 
 # The classes that a file rebuilds from their arguments, so that their insides may change.

@@ -13,10 +13,10 @@ import torch
 from torch import Tensor, nn
 from torch.nn.utils import parametrize
 
-from torchdoa.io import _classes
-from torchdoa.io._built_in import Record, State, arguments_of, initialise
-from torchdoa.io._guards import Refusal
+from torchdoa.io import Refusal
 from torchdoa.penalties import Penalty
+from torchdoa.storage import _classes
+from torchdoa.storage._built_in import Record, State, arguments_of, initialise
 
 # The only functions that a file can name, so that none can make a module call anything else.
 _ACTIVATIONS = {
