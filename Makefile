@@ -12,7 +12,7 @@ test: .venv/.installed
 
 test-bounds: .venv/.installed
 	NUMBA_BOUNDSCHECK=1 $(BIN)/python -m pytest -q -n 2 --dist loadfile \
-		tests/solvers tests/training/test_fused_gradients.py
+		tests/solvers tests/robust tests/training/test_fused_gradients.py
 
 lint: .venv/.installed
 	$(BIN)/ruff check .

@@ -1,7 +1,7 @@
 """Two coherent sources closer than a beamwidth, then a real receiver: torchdoa needs no tuning."""
 
 import torchdoa as td
-from torchdoa.solvers.robust_ml import remarks
+from torchdoa.robust import remarks
 
 array = td.ULA(8)
 scene = td.simulate(array, [10, 20], snapshots=50, snr_db=10, correlation=0.99, seed=0)

@@ -44,11 +44,10 @@ ROOMS = {
         "LFBF",
         "LISTA",
         "ProximalGradient",
-        "RobustML",
         "SlidingFrankWolfe",
         "SlidingL0",
-        "estimate",
     ],
+    "robust": ["RobustML", "estimate"],
     "baselines": [
         "Bartlett",
         "Capon",
@@ -84,6 +83,7 @@ if TYPE_CHECKING:
         metrics,
         penalties,
         plots,
+        robust,
         simulation,
         solvers,
         storage,
@@ -111,6 +111,7 @@ if TYPE_CHECKING:
     )
     from torchdoa.estimates import Estimate, ModelWarning, from_spectrum
     from torchdoa.exporting import export
+    from torchdoa.robust import RobustML, estimate
     from torchdoa.simulation import Faults, Scene, simulate
     from torchdoa.solvers import (
         ADMM,
@@ -126,10 +127,8 @@ if TYPE_CHECKING:
         LISTA,
         GroupMCP,
         ProximalGradient,
-        RobustML,
         SlidingFrankWolfe,
         SlidingL0,
-        estimate,
     )
     from torchdoa.storage import load, save
     from torchdoa.unrolling import Solver

@@ -19,7 +19,7 @@ from torchdoa.evaluation._scenes import Batch
 from torchdoa.training import ChannelScenes, Loss, SourceScenes
 
 aten, META = torch.ops.aten, torch.device("meta")
-ESTIMATORS = [name for name in td.ROOMS["solvers"] + td.ROOMS["baselines"] if name != "estimate"]
+ESTIMATORS = [*td.ROOMS["solvers"], "RobustML", *td.ROOMS["baselines"]]
 SOLVERS = [name for name in ESTIMATORS if issubclass(getattr(td, name), td.Solver)]
 OPTIONS = {
     "GroupMCP": {"inner_iterations": 2},

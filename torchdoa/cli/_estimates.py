@@ -14,7 +14,7 @@ from torchdoa.cli._records import Record
 from torchdoa.cli._source import Source, Span
 from torchdoa.dictionaries import Covariance
 from torchdoa.estimates import Estimate, Estimator
-from torchdoa.solvers import RobustML, Summary
+from torchdoa.robust import RobustML, Summary
 from torchdoa.wideband import FrontEnd
 
 # A batch of estimates holds about this many values of its spectra.

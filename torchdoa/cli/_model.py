@@ -18,7 +18,7 @@ from torchdoa.cli._specs import parse_band, parse_grid, parse_speed
 from torchdoa.dictionaries import CovarianceDictionary, SteeringDictionary
 from torchdoa.estimates import Estimator
 from torchdoa.io import Recording
-from torchdoa.solvers import RobustML
+from torchdoa.robust import RobustML
 
 _EAST = 90.0
 _DICTIONARIES = {"steering": SteeringDictionary, "covariance": CovarianceDictionary}

@@ -14,7 +14,7 @@ from torchdoa.cli._inputs import Inputs, flag, option
 FRONT_ENDS = ("SRPPHAT", "CSSM")
 SOLVERS = [
     name
-    for room in ("solvers", "baselines")
+    for room in ("solvers", "robust", "baselines")
     for name in torchdoa.ROOMS[room]
     # The first is a base class, and the second needs a penalty.
     if name[0].isupper() and name not in ("Solver", "ProximalGradient")

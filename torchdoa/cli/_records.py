@@ -9,7 +9,7 @@ import numpy as np
 
 from torchdoa.cli._wording import with_flags
 from torchdoa.estimates import Estimate
-from torchdoa.solvers import causes, remarks
+from torchdoa.robust import causes, remarks
 
 FORMAT_VERSION = 1
 

@@ -18,7 +18,7 @@ from torchdoa.cli._records import records
 from torchdoa.cli._results import Writer, csv_writer, json_writer, print_table
 from torchdoa.estimates import Estimate
 from torchdoa.io import atomic_path
-from torchdoa.solvers import causes
+from torchdoa.robust import causes
 
 
 @torch.no_grad()

@@ -14,7 +14,7 @@ from torchdoa.arrays import Array
 from torchdoa.cli._geometry import find_geometry, narrowband_array, require
 from torchdoa.cli._options import SETTINGS, SOLVERS, Options
 from torchdoa.dictionaries import Dictionary
-from torchdoa.solvers import RobustML
+from torchdoa.robust import RobustML
 
 
 def load_saved(options: Options) -> tuple[nn.Module, int]:

@@ -64,7 +64,7 @@ def _name(spec: Spec) -> str:
 
 def _kinds() -> dict[str, str]:
     rooms = torchdoa.ROOMS
-    return {_folded(name): name for name in rooms["solvers"] + rooms["baselines"]}
+    return {_folded(name): name for name in rooms["solvers"] + rooms["robust"] + rooms["baselines"]}
 
 
 def _folded(name: str) -> str:

@@ -1,6 +1,8 @@
 """The iterative solvers: one module per algorithm."""
 
-from torchdoa.solvers._recommended import estimate
+from typing import TYPE_CHECKING
+
+from torchdoa.solvers import robust_ml
 from torchdoa.solvers.admm import ADMM
 from torchdoa.solvers.alice import ALICE
 from torchdoa.solvers.cel0 import CEL0
@@ -17,9 +19,8 @@ from torchdoa.solvers.off_grid._taylor import TaylorModel
 from torchdoa.solvers.off_grid.aspg import ASPG
 from torchdoa.solvers.off_grid.lfbf import LFBF
 from torchdoa.solvers.proximal_gradient import ProximalGradient
-from torchdoa.solvers.robust_ml import RobustML, Summary, causes, remarks
 from torchdoa.solvers.sbl import SBL
-from torchdoa.solvers.sliding_l0 import SlidingL0
+from torchdoa.solvers.sliding_l0 import DYNAMIC_RANGE_DB, FALSE_ALARM, SlidingL0, Sources, on_host
 from torchdoa.unrolling import Solver
 
 __all__ = [
@@ -43,3 +44,13 @@ __all__ = [
     "Solver",
     "estimate",
 ]
+
+# These were released here, and live in ``torchdoa.robust``.
+if TYPE_CHECKING:
+    from torchdoa.solvers.robust_ml import RobustML, Summary, causes, estimate, remarks
+else:
+
+    def __getattr__(name: str) -> object:
+        if name not in ("RobustML", "Summary", "causes", "estimate", "remarks"):
+            raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
+        return getattr(robust_ml, name)

@@ -18,7 +18,7 @@ from torchdoa.evaluation.studies._noiseless import NoiselessStudy
 from torchdoa.evaluation.studies._output import RECOMMENDED, fact, panel_grid, write_tables
 from torchdoa.io import PathLike
 from torchdoa.metrics import lambda_interval, loss_surface, pair_landscape
-from torchdoa.solvers import estimate
+from torchdoa.robust import estimate
 
 _PENALTIES = {"l0": "l0", "CEL0": "cel0"}
 

@@ -22,7 +22,7 @@ from torchdoa.evaluation.studies._noiseless import NoiselessStudy
 from torchdoa.evaluation.studies._output import RECOMMENDED, fact, panel_grid, write_tables
 from torchdoa.io import PathLike
 from torchdoa.metrics import rmse
-from torchdoa.solvers import estimate
+from torchdoa.robust import estimate
 from torchdoa.unrolling import Solver
 
 _MOST_STEPS_SHOWN = 200

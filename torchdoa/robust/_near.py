@@ -4,9 +4,9 @@ import math
 
 import numpy as np
 
-from torchdoa.solvers.robust_ml._findings import Findings
-from torchdoa.solvers.robust_ml._ideal import energy
-from torchdoa.solvers.robust_ml._layout import Layout
+from torchdoa.robust._findings import Findings
+from torchdoa.robust._ideal import energy
+from torchdoa.robust._layout import Layout
 
 _NEIGHBOURS = 4.0  # rms radians of phase between two responses: about two beamwidths of a line
 _EVEN = 0.6  # the variance of a single wave's power across the sensors, over its mean's square

@@ -4,9 +4,9 @@ import math
 
 import numpy as np
 
-from torchdoa.solvers.robust_ml._hypothesis import Hypothesis, loaded_inverse
-from torchdoa.solvers.robust_ml._ideal import energy, real_inner
-from torchdoa.solvers.robust_ml._observation import Observation
+from torchdoa.robust._hypothesis import Hypothesis, loaded_inverse
+from torchdoa.robust._ideal import energy, real_inner
+from torchdoa.robust._observation import Observation
 
 MOST_SOURCES = 24  # each costs an inverse of order M in every step
 # A source starts in the model if it explains this share of what the strongest one does. The ghosts

@@ -5,7 +5,7 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
-from torchdoa.solvers.sliding_l0 import Sources
+from torchdoa.solvers import Sources
 
 if TYPE_CHECKING:
     from torchdoa.kernels.sliding.describe import Diagnostics

@@ -6,14 +6,14 @@ import numpy as np
 
 from torchdoa.kernels.robust.fit import MEAN, SPREAD, VALUE, VARIANCE
 from torchdoa.kernels.robust.model import AZIMUTH, LOG_POWER, LOG_TAILS, LOG_VARIANCE
-from torchdoa.solvers.robust_ml._hypothesis import (
+from torchdoa.robust._hypothesis import (
     NARROW,
     PROMISING,
     Hypothesis,
     better,
     loaded_inverse,
 )
-from torchdoa.solvers.robust_ml._starts import MOST_SOURCES, promise
+from torchdoa.robust._starts import MOST_SOURCES, promise
 
 # The priors' variances of the logs of a spread's variance, tails and power.
 _PRIORS = 1.5**2, 0.7**2, 0.2**2

@@ -11,7 +11,7 @@ from hypothesis import strategies as st
 
 import torchdoa as td
 from benchmarks import rough
-from torchdoa.solvers.robust_ml import Doubt, Summary, causes, remarks
+from torchdoa.robust import Doubt, Summary, causes, remarks
 
 pytestmark = pytest.mark.filterwarnings("ignore::torchdoa.ModelWarning")
 

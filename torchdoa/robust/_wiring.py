@@ -4,9 +4,9 @@ import itertools
 
 import numpy as np
 
-from torchdoa.solvers.robust_ml._doubts import Doubt
-from torchdoa.solvers.robust_ml._ideal import energy
-from torchdoa.solvers.robust_ml._observation import Observation
+from torchdoa.robust._doubts import Doubt
+from torchdoa.robust._ideal import energy
+from torchdoa.robust._observation import Observation
 
 _SUSPECTS = 8  # the channels that fit worst, among which repairs are tried
 _MATERIAL = 0.03  # the share of the signal that plane waves must miss for there to be a fault

@@ -6,16 +6,16 @@ import numpy as np
 from scipy.special import ndtri
 
 from torchdoa.kernels.robust.fit import PATTERNS, PHASES
-from torchdoa.solvers.robust_ml._conditioning import conditioned, failed_sensors, median
-from torchdoa.solvers.robust_ml._doubts import WIRING, Doubt
-from torchdoa.solvers.robust_ml._findings import Findings, as_directions, as_points
-from torchdoa.solvers.robust_ml._hypothesis import Hypothesis
-from torchdoa.solvers.robust_ml._layout import Layout
-from torchdoa.solvers.robust_ml._observation import Observation
-from torchdoa.solvers.robust_ml._selection import select
-from torchdoa.solvers.robust_ml._spreads import TELLING, is_guessed, is_tail
-from torchdoa.solvers.robust_ml._stages import Batch, Terms
-from torchdoa.solvers.robust_ml._verdict import doubts_of, polished, standard_errors
+from torchdoa.robust._conditioning import conditioned, failed_sensors, median
+from torchdoa.robust._doubts import WIRING, Doubt
+from torchdoa.robust._findings import Findings, as_directions, as_points
+from torchdoa.robust._hypothesis import Hypothesis
+from torchdoa.robust._layout import Layout
+from torchdoa.robust._observation import Observation
+from torchdoa.robust._selection import select
+from torchdoa.robust._spreads import TELLING, is_guessed, is_tail
+from torchdoa.robust._stages import Batch, Terms
+from torchdoa.robust._verdict import doubts_of, polished, standard_errors
 
 _FEW = 4  # with fewer snapshots than this for each sensor, chance looks like a fault
 _ASSUMED = 10.0  # snapshots for each sensor, to judge failures by where their number is unknown

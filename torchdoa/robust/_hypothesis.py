@@ -26,7 +26,7 @@ from torchdoa.kernels.robust.model import (
     PER_SOURCE,
     Scene,
 )
-from torchdoa.solvers.robust_ml._observation import ANGLE_PRIOR, Observation
+from torchdoa.robust._observation import ANGLE_PRIOR, Observation
 
 # A toll is minus the log of the prior odds of a part of the model. These are of the families, in
 # their order.

@@ -8,10 +8,10 @@ from scipy.special import stdtrit
 
 from torchdoa.kernels.robust.fit import AMPLITUDES, FREEDOM, PATTERNS, PHASES, TOLL
 from torchdoa.kernels.robust.model import CURVATURE, SHRINKAGE
-from torchdoa.solvers.robust_ml._conditioning import median
-from torchdoa.solvers.robust_ml._doubts import WIRING, Doubt
-from torchdoa.solvers.robust_ml._hypothesis import Hypothesis
-from torchdoa.solvers.robust_ml._wiring import wiring_fault
+from torchdoa.robust._conditioning import median
+from torchdoa.robust._doubts import WIRING, Doubt
+from torchdoa.robust._hypothesis import Hypothesis
+from torchdoa.robust._wiring import wiring_fault
 
 # Errors of phase, in radians rms, and of log amplitude, beyond which an array is not the one
 # described; and the error at one sensor beyond which a fault in the wiring is looked for.

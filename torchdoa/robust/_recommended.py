@@ -15,8 +15,9 @@ from torchdoa.dictionaries import (
     version_of,
 )
 from torchdoa.estimates import Estimate
-from torchdoa.solvers.robust_ml import RobustML, pooled
-from torchdoa.solvers.sliding_l0.solver import DYNAMIC_RANGE_DB, FALSE_ALARM, SlidingL0
+from torchdoa.robust._inputs import pooled
+from torchdoa.robust.solver import RobustML
+from torchdoa.solvers import DYNAMIC_RANGE_DB, FALSE_ALARM, SlidingL0
 
 _Axis = tuple[float, ...] | str | None  # the points along one axis of the grid, as a key
 

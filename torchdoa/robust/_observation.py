@@ -29,7 +29,7 @@ from torchdoa.kernels.robust.model import (
     SHRINKAGE,
     Scene,
 )
-from torchdoa.solvers.robust_ml._layout import Layout
+from torchdoa.robust._layout import Layout
 
 ANGLE_PRIOR = 0.5  # radians. It damps steps where the data say little, and never pulls.
 _INEXACT_TOLL = 4.0  # minus the log of the prior odds that no model on offer is exact

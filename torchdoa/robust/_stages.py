@@ -5,17 +5,17 @@ from typing import NamedTuple
 
 import numpy as np
 
-from torchdoa.solvers.robust_ml._doubts import Doubt
-from torchdoa.solvers.robust_ml._findings import Findings
-from torchdoa.solvers.robust_ml._ideal import (
+from torchdoa.robust._doubts import Doubt
+from torchdoa.robust._findings import Findings
+from torchdoa.robust._ideal import (
     energy,
     is_correlated,
     outliers,
     review,
 )
-from torchdoa.solvers.robust_ml._layout import Layout
-from torchdoa.solvers.robust_ml._near import near_samples, near_to_one
-from torchdoa.solvers.robust_ml._snapshots import Moments
+from torchdoa.robust._layout import Layout
+from torchdoa.robust._near import near_samples, near_to_one
+from torchdoa.robust._snapshots import Moments
 
 # The fit with faults takes some hundred steps of order M^3. Beyond this size it would take minutes,
 # and errors at single sensors average out so well that they make no ghosts.
@@ -83,7 +83,7 @@ def _refit_suspects(layout: Layout, terms: Terms, batch: Batch, findings: Findin
         suspect |= is_correlated(batch.head)
     for row in np.flatnonzero(suspect).tolist():
         # Importing this loads a kernel, which ideal scenes never wait for.
-        from torchdoa.solvers.robust_ml._refit import refit
+        from torchdoa.robust._refit import refit
 
         with np.errstate(all="ignore"):  # A fit that fails scores minus infinity, and loses.
             refit(layout, terms, batch, checks.fits[row], findings, row)

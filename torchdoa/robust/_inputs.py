@@ -9,7 +9,7 @@ import numpy as np
 
 from torchdoa.checks import as_tensor, complex_dtype
 from torchdoa.dictionaries import Covariance, Data, check_data
-from torchdoa.solvers.robust_ml._snapshots import Summary
+from torchdoa.robust._snapshots import Summary
 
 
 def pooled(data: Data) -> Data:

@@ -6,8 +6,8 @@ from torch import Tensor
 
 from torchdoa.arrays import Manifold
 from torchdoa.dictionaries import Samples, squared_magnitude
-from torchdoa.solvers.robust_ml._findings import Findings
-from torchdoa.solvers.robust_ml._layout import Layout
+from torchdoa.robust._findings import Findings
+from torchdoa.robust._layout import Layout
 
 _STEP = 1e-4  # radians of phase, of the differences that give the Hessian
 

@@ -7,10 +7,10 @@ import numpy as np
 
 from torchdoa.kernels.robust.fit import PATTERNS, PHASES, SPREAD, VARIANCE
 from torchdoa.kernels.robust.model import CURVATURE, ELEVATION, SHRINKAGE
-from torchdoa.solvers.robust_ml._hypothesis import PROMISING, Hypothesis, better, loaded_inverse
-from torchdoa.solvers.robust_ml._observation import Observation
-from torchdoa.solvers.robust_ml._spreads import has_room, resolved, split, spreading, within_spreads
-from torchdoa.solvers.robust_ml._starts import MOST_SOURCES, promise, pursue, strongest
+from torchdoa.robust._hypothesis import PROMISING, Hypothesis, better, loaded_inverse
+from torchdoa.robust._observation import Observation
+from torchdoa.robust._spreads import has_room, resolved, split, spreading, within_spreads
+from torchdoa.robust._starts import MOST_SOURCES, promise, pursue, strongest
 
 # A source with this signal-to-noise ratio to itself, and this log-likelihood, is no fault of the
 # noise model. With sources on half the sensors or more, it needs the square of that ratio.

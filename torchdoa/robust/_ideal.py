@@ -10,7 +10,7 @@ from typing import TYPE_CHECKING
 import numpy as np
 from scipy.special import betainccinv, chdtri, fdtri
 
-from torchdoa.solvers.robust_ml._findings import Findings
+from torchdoa.robust._findings import Findings
 
 if TYPE_CHECKING:
     from torchdoa.kernels.robust.review import Review

@@ -5,8 +5,8 @@ import math
 import numpy as np
 from scipy.special import betainc
 
-from torchdoa.solvers.robust_ml._layout import Layout
-from torchdoa.solvers.robust_ml._snapshots import Moments, has_mean
+from torchdoa.robust._layout import Layout
+from torchdoa.robust._snapshots import Moments, has_mean
 
 _MEAN_CHANCE = 1e-3  # that noise is taken for an offset, which costs one snapshot
 _TONE_CHANCE = 0.01  # that an offset is taken for a tone at 0 Hz

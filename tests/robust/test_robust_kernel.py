@@ -6,9 +6,9 @@ from scipy.optimize import minimize
 
 import torchdoa as td
 from torchdoa.kernels.robust.fit import AMPLITUDES, FLOORS, PATTERNS, PHASES, TOLL, VALUE
-from torchdoa.solvers.robust_ml._hypothesis import Hypothesis
-from torchdoa.solvers.robust_ml._layout import Layout
-from torchdoa.solvers.robust_ml._observation import Observation
+from torchdoa.robust._hypothesis import Hypothesis
+from torchdoa.robust._layout import Layout
+from torchdoa.robust._observation import Observation
 
 ARRAY, ANGLES, SNAPSHOTS = td.UCA(6, 0.5), [40.0, 160.0], 500
 

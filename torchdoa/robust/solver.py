@@ -1,0 +1,213 @@
+"""The module: its arguments, and the way from tensors through the stages to an estimate."""
+
+import inspect
+import math
+import warnings
+from collections.abc import Callable
+from functools import lru_cache
+from typing import Any
+
+import numpy as np
+import torch
+
+from torchdoa.arrays import CalibratedArray
+from torchdoa.checks import number
+from torchdoa.dictionaries import Data, Samples, SteeringDictionary, state_of, with_module
+from torchdoa.estimates import (
+    Estimate,
+    Estimator,
+    Model,
+    full_precision,
+    join,
+)
+from torchdoa.modules import carries_derivative
+from torchdoa.robust._doubts import warning_for
+from torchdoa.robust._findings import Findings
+from torchdoa.robust._gradient import with_gradients
+from torchdoa.robust._inputs import noise_shape, pooled
+from torchdoa.robust._layout import Layout
+from torchdoa.robust._snapshots import HEAD, Summary, moments
+from torchdoa.robust._stages import (
+    Batch,
+    Terms,
+    allow_for_calibration,
+    doubt_the_nearest,
+    examine,
+)
+from torchdoa.solvers import DYNAMIC_RANGE_DB, FALSE_ALARM, SlidingL0, Sources, on_host
+
+_FURTHER = "spreads", "sensor_gains", "sensor_noise", "left_out", "doubts", "beyond_dynamic_range"
+
+
+class RobustML(Estimator):
+    """Maximum likelihood on a real receiver, with a verdict on whether to trust it.
+
+    ``SlidingL0`` proposes plane waves, and stands if they leave only white noise. Otherwise the
+    snapshots are freed of an offset, impulses and failed sensors, and their covariance is fitted by
+
+        R = (G A + E) P (G A + E)^H + G (diffuse field + spreads) G^H + diag(noise floors),
+
+    with the sensors' gains G, and errors E that differ between directions. The count, and which of
+    these terms are present, are those with the most Bayesian evidence. The standard errors include
+    what the data leaves unknown about the terms.
+
+    Where ``reliable`` is false, the call warns once with a ``ModelWarning`` that names the cause.
+    Angles and powers are differentiable in the data and the geometry, with the faults held fixed:
+    exactly on an ideal scene, and roughly once a fault is found.
+
+    Args:
+        false_alarm: the chance that noise is reported as one more source.
+        dynamic_range_db: how far below the strongest source another may lie.
+        calibration_error: by how many degrees rms each sensor's phase may be off. Errors that mimic
+            a turn of the array cannot be seen in the data, so give this to have the standard
+            errors include them. At 0 they are taken to be as large as those that can be seen.
+    """
+
+    dictionary_types = (SteeringDictionary,)
+    dictionary: SteeringDictionary
+
+    def __init__(
+        self,
+        model: Model,
+        *,
+        false_alarm: float = FALSE_ALARM,
+        dynamic_range_db: float = DYNAMIC_RANGE_DB,
+        calibration_error: float = 0.0,
+    ) -> None:
+        super().__init__(model)
+        self.false_alarm = number(false_alarm, "false_alarm", most=0.5)
+        self.dynamic_range_db = number(dynamic_range_db, "dynamic_range_db", most=300)
+        self.calibration_error = number(calibration_error, "calibration_error", zero=True, most=180)
+
+    def forward(
+        self,
+        data: Data,
+        num_sources: int | None = None,
+        *,
+        noise: Data | None = None,
+        pool: bool = False,
+    ) -> Estimate:
+        """Estimate the sources in snapshots ``(..., M, L)`` or ``(M,)``, or in a ``Covariance``.
+
+        Args:
+            num_sources: the number of sources, if known.
+            noise: an idle capture, as snapshots or a ``Covariance``. Its level may differ.
+            pool: treat the whole batch as one capture of the same sources.
+        """
+        data = pooled(data) if pool else data
+        samples, shape = self.dictionary.check(data)
+        num_sources = self.check_count(num_sources)
+        idle = () if noise is None else noise_shape(noise, self.dictionary.sensors)
+        summary = data if isinstance(data, Summary) else None
+        terms = self._terms(num_sources, *idle)
+        if len(samples) == 1 or len(samples) <= (size := self.chunk_size(samples)):
+            estimate = self._solve(samples, terms, summary, shape=tuple(shape))
+        else:
+            chunks = enumerate(samples.split(size))
+            estimate = join([self._solve(c, terms, summary, n * size) for n, c in chunks], shape)
+        assert estimate.doubts is not None
+        if np.count_nonzero(doubts := on_host(estimate.doubts)):
+            warnings.warn(warning_for(doubts.ravel()), stacklevel=_callers_level())
+        return estimate
+
+    def estimate(self, samples: Samples, num_sources: int | None) -> Estimate:
+        return self._solve(samples, self._terms(num_sources))
+
+    def chunk_size(self, samples: Samples) -> int:
+        return 4 * super().chunk_size(samples)
+
+    def _terms(self, num_sources: int | None, *noise: np.ndarray) -> Terms:
+        return Terms(num_sources, self.false_alarm, 10 ** (-self.dynamic_range_db / 10), *noise)
+
+    def _solve(
+        self,
+        samples: Samples,
+        terms: Terms,
+        summary: Summary | None = None,
+        start: int = 0,
+        shape: tuple[int, ...] | None = None,
+    ) -> Estimate:
+        key = "robust", self.false_alarm, self.dynamic_range_db
+        search, tables, layout = self.dictionary.derived(key, self._prepare)
+        gradient = any(map(carries_derivative, (samples.values, *state_of(self.dictionary))))
+        samples = samples if gradient else samples.in_numpy()
+        batch = _batch(samples, summary, start)
+
+        def find(model: SteeringDictionary, factor: np.ndarray) -> Findings:
+            solver = with_module(search, "dictionary", model)
+            wanted = terms.wanted and min(terms.wanted, model.sensors - 1)
+            return Findings.of_ideal_array(*solver.find(samples, wanted, factor=factor))
+
+        def again(row: int, kept: np.ndarray) -> Findings:
+            part = self.dictionary.derived("subarrays", self._subarrays)(kept.tobytes())
+            return find(part, batch.factor[row, kept][None])
+
+        if terms.noise is None or terms.whitener is None:
+            findings = Findings.of_ideal_array(*search.find(samples, terms.wanted, prepared=tables))
+        else:
+            gains = terms.whitener.diagonal()
+            coupling = (terms.whitener - np.diag(gains)) / gains[:, None]
+            array = CalibratedArray(self.dictionary.array, gains=gains, coupling=coupling)
+            findings = find(
+                with_module(self.dictionary, "array", array), terms.whitener @ batch.factor
+            )
+            findings.sensor_noise *= terms.noise.diagonal().real
+        if gradient:
+            findings.whiteners = {}
+            if terms.whitener is not None:
+                findings.whiteners = dict.fromkeys(range(len(samples)), terms.whitener)
+        if len(samples):
+            examine(layout, terms, batch, findings, again)
+        if layout.ranged:
+            doubt_the_nearest(findings, tables.region.most_curvature)
+        if self.calibration_error:
+            allow_for_calibration(layout, findings, math.radians(self.calibration_error))
+
+        fields = {name: getattr(findings, name) for name in Sources._fields + _FURTHER}
+        if gradient or not samples.values.is_cpu:
+            device = samples.values.device
+            fields = {
+                name: torch.as_tensor(values, device=device) for name, values in fields.items()
+            }
+        if gradient:
+            manifold = self.dictionary.array.manifold()
+            with full_precision(samples):
+                fields |= with_gradients(manifold, layout, samples, findings)
+        sources = Sources(*(fields.pop(name) for name in Sources._fields))
+        return search.report(
+            samples, sources, terms.wanted, shape, reliable=fields["doubts"] == 0, **fields
+        )
+
+    def _subarrays(self) -> Callable[[bytes], Any]:
+        """Return what gives the dictionary of the sensors in a mask, and keeps the last few."""
+        whole = self.dictionary
+        return lru_cache(8)(lambda mask: whole.of_sensors(np.flatnonzero(list(mask)).tolist()))
+
+    def _prepare(self) -> tuple[SlidingL0, Any, Layout]:
+        search = SlidingL0(
+            self.dictionary, false_alarm=self.false_alarm, dynamic_range_db=self.dynamic_range_db
+        )
+        return search, search.prepared(), Layout.of(self.dictionary)
+
+
+def _callers_level() -> int:
+    """Return the ``stacklevel`` of the first caller outside this library and torch."""
+    frame, level = inspect.currentframe(), 0
+    while frame and frame.f_globals.get("__name__", "").split(".")[0] in ("torchdoa", "torch"):
+        frame, level = frame.f_back, level + 1
+    return level
+
+
+def _batch(samples: Samples, summary: Summary | None, start: int) -> Batch:
+    """Return the data in NumPy. ``start`` is the place of its first sample in the ``summary``."""
+    factor = on_host(samples.factor)
+    if summary is not None:
+        rows = slice(start, start + len(samples))
+        return Batch(
+            factor, samples.snapshots, summary.head[rows], summary.moments[rows].__getitem__
+        )
+    if samples.is_covariance or samples.snapshots == 1:
+        return Batch(factor, samples.snapshots, None, None)
+    is_native = samples.values.dtype not in (torch.bfloat16, torch.complex32)
+    values = on_host(samples.values if is_native else samples.values.to(samples.dtype))
+    return Batch(factor, samples.snapshots, values[..., :HEAD], lambda row: moments(values[row]))
