@@ -8,8 +8,8 @@ from numpy.testing import assert_allclose, assert_array_equal
 
 from torchdoa.io import read, read_calibration, read_gains, read_positions
 from torchdoa.io._guards import Refusal
-from torchdoa.io._table import parse_table
-from torchdoa.io._text import number
+from torchdoa.io._text.cells import number
+from torchdoa.io._text.table import parse_table
 
 POSITIONS = [[0.5, -1.25], [2, 0], [-3.5, 4]]
 GAINS = [1, 2j, -0.5]

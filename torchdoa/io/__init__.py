@@ -3,10 +3,9 @@
 from importlib import import_module
 from typing import TYPE_CHECKING, Any
 
-from torchdoa.io._array_tables import position_unit, read_calibration, read_gains, read_positions
 from torchdoa.io._atomic import atomic_path
+from torchdoa.io._containers.npy import npz_variables
 from torchdoa.io._formats import describes_its_array, is_audio
-from torchdoa.io._gains_file import write_gains
 from torchdoa.io._guards import (
     MAX_LOADED_BYTES,
     PathLike,
@@ -16,8 +15,9 @@ from torchdoa.io._guards import (
     file_size,
     reading,
 )
-from torchdoa.io._numpy import npz_variables
 from torchdoa.io._recording import Recording, read, read_covariance
+from torchdoa.io._sensors.gains import write_gains
+from torchdoa.io._sensors.tables import position_unit, read_calibration, read_gains, read_positions
 
 if TYPE_CHECKING:
     from torchdoa.exporting import export

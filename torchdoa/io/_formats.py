@@ -7,18 +7,18 @@ from pathlib import Path
 
 import numpy as np
 
-from torchdoa.io._audio import open_audio
-from torchdoa.io._columns import complex_columns, pair_columns
+from torchdoa.io._audio.samples import open_audio
+from torchdoa.io._containers.hdf5 import hdf5_variables
+from torchdoa.io._containers.matlab import mat_variables
+from torchdoa.io._containers.npy import npy_variables, npz_variables
 from torchdoa.io._guards import Refusal, file_size, reading
-from torchdoa.io._hdf5 import hdf5_variables
 from torchdoa.io._iq import SUGGESTION, is_real, join_channels
-from torchdoa.io._matlab import mat_variables
-from torchdoa.io._numpy import npy_variables, npz_variables
-from torchdoa.io._raw import RAW_FORMATS, open_raw
-from torchdoa.io._seismic import SEISMIC_FORMATS, open_seismic
-from torchdoa.io._sigmf import open_sigmf
+from torchdoa.io._radio.raw import RAW_FORMATS, open_raw
+from torchdoa.io._radio.sigmf import open_sigmf
+from torchdoa.io._seismic.traces import SEISMIC_FORMATS, open_seismic
 from torchdoa.io._stored import Stored, choose, in_memory
-from torchdoa.io._table import read_table
+from torchdoa.io._text.columns import complex_columns, pair_columns
+from torchdoa.io._text.table import read_table
 
 CONTAINERS = {
     "npy": npy_variables,

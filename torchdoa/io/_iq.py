@@ -5,7 +5,7 @@ from dataclasses import replace
 import numpy as np
 
 from torchdoa.io._guards import Refusal
-from torchdoa.io._raw import CU8_ZERO
+from torchdoa.io._radio.raw import CU8_ZERO
 from torchdoa.io._stored import Stored, as_samples
 
 SUGGESTION = "if it holds I and Q in pairs, give --iq"

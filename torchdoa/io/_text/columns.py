@@ -7,8 +7,8 @@ from pathlib import Path
 import numpy as np
 
 from torchdoa.io._guards import Refusal
-from torchdoa.io._names import DEGREES, Name
-from torchdoa.io._table import Table
+from torchdoa.io._text.names import DEGREES, Name
+from torchdoa.io._text.table import Table
 
 _Owner = tuple[tuple[str | int, ...], int]
 

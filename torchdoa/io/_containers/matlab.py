@@ -10,8 +10,8 @@ from pathlib import Path
 
 import numpy as np
 
+from torchdoa.io._containers.hdf5 import hdf5_variables
 from torchdoa.io._guards import Refusal, check_loadable, file_size
-from torchdoa.io._hdf5 import hdf5_variables
 from torchdoa.io._stored import Stored, Variable, in_memory
 
 _HEADER_BYTES = 128

@@ -20,8 +20,8 @@ from pathlib import Path
 import numpy as np
 
 from torchdoa.io._guards import Refusal, reading
-from torchdoa.io._raw import frame_shape, interleaved
-from torchdoa.io._sigmf_files import Dataset, Fields, find_datasets
+from torchdoa.io._radio.raw import frame_shape, interleaved
+from torchdoa.io._radio.sigmf_files import Dataset, Fields, find_datasets
 from torchdoa.io._stored import Stored, positive
 from torchdoa.io._timeline import Run, align
 

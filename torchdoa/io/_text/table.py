@@ -8,9 +8,18 @@ from pathlib import Path
 import numpy as np
 
 from torchdoa.io._guards import MAX_TEXT_BYTES, Refusal, check_size, file_size
-from torchdoa.io._names import UNITS, Name, parse_name
-from torchdoa.io._notes import SUMMARIES, set_notes_aside
-from torchdoa.io._text import SPACES, Row, decode, is_number, number, split, split_lines, split_rows
+from torchdoa.io._text.cells import (
+    SPACES,
+    Row,
+    decode,
+    is_number,
+    number,
+    split,
+    split_lines,
+    split_rows,
+)
+from torchdoa.io._text.names import UNITS, Name, parse_name
+from torchdoa.io._text.notes import SUMMARIES, set_notes_aside
 
 _SAMPLE_ROWS = 200
 _LABEL_ROLES = (None, "index", "time", "sensor")

@@ -8,7 +8,7 @@ from pathlib import Path
 import numpy as np
 
 from torchdoa.io._guards import Refusal
-from torchdoa.io._text import decode
+from torchdoa.io._text.cells import decode
 
 VERSION = 1
 _MARK = "torchdoa gains format version"

@@ -9,9 +9,9 @@ from typing import Any
 
 import numpy as np
 
+from torchdoa.io._audio.wav import locate_samples
 from torchdoa.io._guards import Refusal
 from torchdoa.io._stored import Stored, along
-from torchdoa.io._wav import locate_samples
 
 _SAMPLE_BYTES = {"PCM_U8": 1, "ULAW": 1, "ALAW": 1, "PCM_16": 2, "PCM_24": 3}
 _SAMPLE_BYTES |= {"PCM_32": 4, "FLOAT": 4, "DOUBLE": 8}

@@ -11,7 +11,6 @@ from typing import Any
 
 import numpy as np
 
-from torchdoa.io._geographic import local_positions, seismic_library
 from torchdoa.io._guards import (
     MAX_LOADED_BYTES,
     MAX_METADATA_BYTES,
@@ -20,6 +19,7 @@ from torchdoa.io._guards import (
     file_size,
     reading,
 )
+from torchdoa.io._seismic.geographic import local_positions, seismic_library
 from torchdoa.io._stored import Stored
 from torchdoa.io._timeline import Run, align
 

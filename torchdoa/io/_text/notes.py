@@ -8,8 +8,8 @@ from collections.abc import Iterator
 from typing import NamedTuple
 
 from torchdoa.io._guards import Refusal
-from torchdoa.io._names import UNITS, parse_name
-from torchdoa.io._text import COMMENT, DELIMITERS, SPACES, is_number, split
+from torchdoa.io._text.cells import COMMENT, DELIMITERS, SPACES, is_number, split
+from torchdoa.io._text.names import UNITS, parse_name
 
 SUMMARIES = {"total", "totals", "grand total", "sum", "mean", "average"}
 _HEADER_LINES = 200

@@ -6,10 +6,7 @@ from pathlib import Path
 
 import numpy as np
 
-from torchdoa.io._columns import complex_columns, pair_columns
 from torchdoa.io._formats import CONTAINERS, format_of
-from torchdoa.io._gains_file import check_version
-from torchdoa.io._geographic import local_positions
 from torchdoa.io._guards import (
     MAX_CHANNELS,
     MAX_LOADED_BYTES,
@@ -19,11 +16,14 @@ from torchdoa.io._guards import (
     file_size,
     reading,
 )
-from torchdoa.io._names import DEGREES, METRES, WAVELENGTHS, Name
 from torchdoa.io._recording import Recording
-from torchdoa.io._seismic import station_positions
+from torchdoa.io._seismic.geographic import local_positions
+from torchdoa.io._seismic.traces import station_positions
+from torchdoa.io._sensors.gains import check_version
 from torchdoa.io._stored import Variable, choose
-from torchdoa.io._table import Table, read_table
+from torchdoa.io._text.columns import complex_columns, pair_columns
+from torchdoa.io._text.names import DEGREES, METRES, WAVELENGTHS, Name
+from torchdoa.io._text.table import Table, read_table
 
 
 def read_positions(path: PathLike, *, recording: Recording | None = None) -> np.ndarray:

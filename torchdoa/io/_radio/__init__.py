@@ -1,0 +1,1 @@
+"""What software-defined radios write: raw samples and SigMF."""

@@ -1,0 +1,1 @@
+"""SAC, miniSEED and station metadata, which need the ``seismic`` extra."""

@@ -1,0 +1,1 @@
+"""Text tables, in whatever dialect people and spreadsheets write them."""
