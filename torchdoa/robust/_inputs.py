@@ -1,15 +1,53 @@
-"""The call's further data: an idle capture, and a batch to be pooled."""
+"""What a call is given, in the form that the stages read."""
 
 import copy
 import functools
 import math
 import operator
+from collections.abc import Callable
+from typing import NamedTuple
 
 import numpy as np
+import torch
 
 from torchdoa.checks import as_tensor, complex_dtype
-from torchdoa.dictionaries import Covariance, Data, check_data
-from torchdoa.robust._snapshots import Summary
+from torchdoa.dictionaries import Covariance, Data, Samples, check_data
+from torchdoa.robust._snapshots import HEAD, Moments, Summary, moments
+from torchdoa.solvers import on_host
+
+
+class Terms(NamedTuple):
+    """What the caller asked for."""
+
+    wanted: int | None
+    false_alarm: float
+    floor: float  # the least power of a source, over the strongest
+    noise: np.ndarray | None = None  # (M, M), with a mean diagonal of 1
+    whitener: np.ndarray | None = None  # its inverse square root
+
+
+class Batch(NamedTuple):
+    """The data, as the stages read it."""
+
+    factor: np.ndarray  # (B, M, C), with F F^H = Y Y^H
+    snapshots: int | None
+    head: np.ndarray | None  # (B, M, n), the first snapshots, unless there is only a covariance
+    moments: Callable[[int], Moments] | None  # those of one sample
+
+
+def batch_of(samples: Samples, summary: Summary | None, start: int) -> Batch:
+    """Return the data in NumPy. ``start`` is the place of its first sample in the ``summary``."""
+    factor = on_host(samples.factor)
+    if summary is not None:
+        rows = slice(start, start + len(samples))
+        return Batch(
+            factor, samples.snapshots, summary.head[rows], summary.moments[rows].__getitem__
+        )
+    if samples.is_covariance or samples.snapshots == 1:
+        return Batch(factor, samples.snapshots, None, None)
+    is_native = samples.values.dtype not in (torch.bfloat16, torch.complex32)
+    values = on_host(samples.values if is_native else samples.values.to(samples.dtype))
+    return Batch(factor, samples.snapshots, values[..., :HEAD], lambda row: moments(values[row]))
 
 
 def pooled(data: Data) -> Data:

@@ -10,11 +10,11 @@ from torchdoa.robust._conditioning import conditioned, failed_sensors, median
 from torchdoa.robust._doubts import WIRING, Doubt
 from torchdoa.robust._findings import Findings, as_directions, as_points
 from torchdoa.robust._hypothesis import Hypothesis
+from torchdoa.robust._inputs import Batch, Terms
 from torchdoa.robust._layout import Layout
 from torchdoa.robust._observation import Observation
 from torchdoa.robust._selection import select
 from torchdoa.robust._spreads import TELLING, is_guessed, is_tail
-from torchdoa.robust._stages import Batch, Terms
 from torchdoa.robust._verdict import doubts_of, polished, standard_errors
 
 _FEW = 4  # with fewer snapshots than this for each sensor, chance looks like a fault

@@ -1,21 +1,15 @@
 """Which samples need more than the search for plane waves, and what each of them gets."""
 
 from collections.abc import Callable
-from typing import NamedTuple
 
 import numpy as np
 
 from torchdoa.robust._doubts import Doubt
 from torchdoa.robust._findings import Findings
-from torchdoa.robust._ideal import (
-    energy,
-    is_correlated,
-    outliers,
-    review,
-)
+from torchdoa.robust._ideal import energy, is_correlated, outliers, review
+from torchdoa.robust._inputs import Batch, Terms
 from torchdoa.robust._layout import Layout
 from torchdoa.robust._near import near_samples, near_to_one
-from torchdoa.robust._snapshots import Moments
 
 # The fit with faults takes some hundred steps of order M^3. Beyond this size it would take minutes,
 # and errors at single sensors average out so well that they make no ghosts.
@@ -32,25 +26,6 @@ _HOLE = 0.05
 
 # Searches one sample's row of the batch again on the sensors in a mask.
 Search = Callable[[int, np.ndarray], Findings]
-
-
-class Terms(NamedTuple):
-    """What the caller asked for."""
-
-    wanted: int | None
-    false_alarm: float
-    floor: float  # the least power of a source, over the strongest
-    noise: np.ndarray | None = None  # (M, M), with a mean diagonal of 1
-    whitener: np.ndarray | None = None  # its inverse square root
-
-
-class Batch(NamedTuple):
-    """The data, as the stages read it."""
-
-    factor: np.ndarray  # (B, M, C), with F F^H = Y Y^H
-    snapshots: int | None
-    head: np.ndarray | None  # (B, M, n), the first snapshots, unless there is only a covariance
-    moments: Callable[[int], Moments] | None  # those of one sample
 
 
 def examine(layout: Layout, terms: Terms, batch: Batch, findings: Findings, search: Search) -> None:

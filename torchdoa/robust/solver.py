@@ -24,16 +24,10 @@ from torchdoa.modules import carries_derivative
 from torchdoa.robust._doubts import warning_for
 from torchdoa.robust._findings import Findings
 from torchdoa.robust._gradient import with_gradients
-from torchdoa.robust._inputs import noise_shape, pooled
+from torchdoa.robust._inputs import Terms, batch_of, noise_shape, pooled
 from torchdoa.robust._layout import Layout
-from torchdoa.robust._snapshots import HEAD, Summary, moments
-from torchdoa.robust._stages import (
-    Batch,
-    Terms,
-    allow_for_calibration,
-    doubt_the_nearest,
-    examine,
-)
+from torchdoa.robust._snapshots import Summary
+from torchdoa.robust._stages import allow_for_calibration, doubt_the_nearest, examine
 from torchdoa.solvers import DYNAMIC_RANGE_DB, FALSE_ALARM, SlidingL0, Sources, on_host
 
 _FURTHER = "spreads", "sensor_gains", "sensor_noise", "left_out", "doubts", "beyond_dynamic_range"
@@ -131,7 +125,7 @@ class RobustML(Estimator):
         search, tables, layout = self.dictionary.derived(key, self._prepare)
         gradient = any(map(carries_derivative, (samples.values, *state_of(self.dictionary))))
         samples = samples if gradient else samples.in_numpy()
-        batch = _batch(samples, summary, start)
+        batch = batch_of(samples, summary, start)
 
         def find(model: SteeringDictionary, factor: np.ndarray) -> Findings:
             solver = with_module(search, "dictionary", model)
@@ -196,18 +190,3 @@ def _callers_level() -> int:
     while frame and frame.f_globals.get("__name__", "").split(".")[0] in ("torchdoa", "torch"):
         frame, level = frame.f_back, level + 1
     return level
-
-
-def _batch(samples: Samples, summary: Summary | None, start: int) -> Batch:
-    """Return the data in NumPy. ``start`` is the place of its first sample in the ``summary``."""
-    factor = on_host(samples.factor)
-    if summary is not None:
-        rows = slice(start, start + len(samples))
-        return Batch(
-            factor, samples.snapshots, summary.head[rows], summary.moments[rows].__getitem__
-        )
-    if samples.is_covariance or samples.snapshots == 1:
-        return Batch(factor, samples.snapshots, None, None)
-    is_native = samples.values.dtype not in (torch.bfloat16, torch.complex32)
-    values = on_host(samples.values if is_native else samples.values.to(samples.dtype))
-    return Batch(factor, samples.snapshots, values[..., :HEAD], lambda row: moments(values[row]))
