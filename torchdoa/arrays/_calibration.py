@@ -29,7 +29,7 @@ class Layout(NamedTuple):
     cost: float  # minus the log prior of so lucky a find
 
 
-class Fit(NamedTuple):
+class PatternFit(NamedTuple):
     cost: float  # the negative log marginal likelihood
     centres: np.ndarray  # (M, 2), wavelengths
     patterns: np.ndarray  # (M, harmonics), about those centres
@@ -74,7 +74,7 @@ def _fit(
     layout: Layout,
     closed: bool,
     smooth: Smoother,
-) -> Fit:
+) -> PatternFit:
     """Alternate between smoothing each sensor and turning each row's phase to match."""
     slow = _aligned(angles, table * _carriers(layout.centres, angles).conj(), closed)
     waves = _waves(_HARMONICS, angles)
@@ -83,10 +83,10 @@ def _fit(
         patterns = np.array(series)
         slow = slow * np.exp(1j * np.angle((slow.conj() * (patterns @ waves)).sum(0)))
     rows = np.where(known, slow, patterns @ waves)
-    return Fit(layout.cost + sum(costs), layout.centres, patterns, rows)
+    return PatternFit(layout.cost + sum(costs), layout.centres, patterns, rows)
 
 
-def _corrections(angles: np.ndarray, fit: Fit) -> np.ndarray:
+def _corrections(angles: np.ndarray, fit: PatternFit) -> np.ndarray:
     """Return harmonics that bring the patterns back near the rows which they smoothed away.
 
     In a sparse table, variation that is too fast to follow passes for noise. But a row is then all

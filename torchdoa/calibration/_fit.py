@@ -17,7 +17,7 @@ _LEAST_VARIANCE = 1e-14
 
 
 @dataclass(frozen=True)
-class Fit:
+class GainFit:
     """A guess of the gains g and the azimuths, and how well the captures' subspaces bear it out.
 
     The cost is sum_c |(I - B_c B_c^+) U_c W_c^(1/2)|^2 with B_c = diag(g) A(azimuths of c), and the
@@ -71,7 +71,7 @@ class Fit:
         turned = self.gains * self.gains.sgn().sum().conj()
         return torch.cat([self.gains.abs().log(), turned.angle()])
 
-    def moved(self, step: Tensor) -> "Fit":
+    def moved(self, step: Tensor) -> "GainFit":
         sensors, angles = len(self.gains), self.places.angles.clone()
         amplitudes, phases, turns = step.tensor_split([sensors, 2 * sensors])
         angles[self.free] += turns.view(-1, angles.shape[1])
@@ -79,7 +79,7 @@ class Fit:
         gains = self.gains * torch.complex(amplitudes.clamp(-2, 2), phases).exp()
         return replace(self, gains=gains, places=self.places._replace(angles=angles))
 
-    def converged(self) -> "Fit":
+    def converged(self) -> "GainFit":
         """Return the nearest optimum, by Levenberg and Marquardt's method."""
         fit, damping = self, 1e-4
         for _ in range(_STEPS):
@@ -95,7 +95,7 @@ class Fit:
         values, vectors = self._information
         return vectors @ (self._normal[1] @ vectors / (values.abs() + damping) * (values > _NULL))
 
-    def with_excess(self) -> "Fit":
+    def with_excess(self) -> "GainFit":
         """Refit with the model error that brings the cost down to its degrees of freedom.
 
         Real captures miss the model by far more than their noise, so their SNR would be the wrong

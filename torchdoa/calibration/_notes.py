@@ -6,7 +6,7 @@ from dataclasses import replace
 from torch import Tensor
 
 from torchdoa.arrays import Array, short_way
-from torchdoa.calibration._fit import Fit
+from torchdoa.calibration._fit import GainFit
 from torchdoa.calibration._search import best_fit, is_line
 
 # A capture that misses the model by this share, -15 dB, has phases that are 10 degrees off.
@@ -22,7 +22,9 @@ def listed(kind: str, which: Tensor) -> str:
     return f"{kind}{'s' * (len(numbers) > 1)} {shown} (counting from 0)"
 
 
-def undetermined(fit: Fit, array: Array, ambiguous: bool, phase_errors: Tensor) -> Iterator[str]:
+def undetermined(
+    fit: GainFit, array: Array, ambiguous: bool, phase_errors: Tensor
+) -> Iterator[str]:
     open_ended = fit.null_space.shape[1] > 2 and fit.free.any()
     if open_ended and fit.free.all() and is_line(array):
         yield (
@@ -53,7 +55,7 @@ def undetermined(fit: Fit, array: Array, ambiguous: bool, phase_errors: Tensor) 
         )
 
 
-def unexplained(fit: Fit, array: Array, live: Tensor, numbers: Tensor) -> Iterator[str]:
+def unexplained(fit: GainFit, array: Array, live: Tensor, numbers: Tensor) -> Iterator[str]:
     """Speak of captures that miss the model by more than noise. ``numbers`` are their indices."""
     _, sensors, sources = fit.vectors.shape
     beyond_noise = (fit.misfits - 3 * (sensors - sources) * fit.variances).amax(1)

@@ -9,7 +9,7 @@ from torch import Tensor
 
 from torchdoa.arrays import Array, CalibratedArray, Places, short_way
 from torchdoa.baselines import WSF
-from torchdoa.calibration._fit import Fit
+from torchdoa.calibration._fit import GainFit
 from torchdoa.dictionaries import Covariance, squared_magnitude
 
 _STARTS = 4
@@ -19,7 +19,7 @@ _VOTERS = 8
 _TIE = 12.0
 
 
-def best_fit(blank: Fit, array: Array, live: Tensor) -> tuple[Fit, bool]:
+def best_fit(blank: GainFit, array: Array, live: Tensor) -> tuple[GainFit, bool]:
     """Return the best fit from one with no phases, and whether other azimuths fit as well.
 
     Of fits that the data cannot tell apart, this is the one nearest to the nominal array.
@@ -39,7 +39,7 @@ def best_fit(blank: Fit, array: Array, live: Tensor) -> tuple[Fit, bool]:
     return _nearest_to_nominal(chosen.with_excess().with_excess()), bool(max(gaps) > 5)
 
 
-def _from_known_angles(blank: Fit) -> Fit:
+def _from_known_angles(blank: GainFit) -> GainFit:
     """Take the g that leaves least of each diag(a) g in the noise subspace of its capture."""
     known = ~blank.free
     responses, vectors = blank.manifold.response(*blank.places)[known], blank.vectors[known]
@@ -50,7 +50,7 @@ def _from_known_angles(blank: Fit) -> Fit:
     return replace(blank, gains=gains / gains.abs().max())
 
 
-def _from_one_capture(blank: Fit, array: Array) -> list[Fit]:
+def _from_one_capture(blank: GainFit, array: Array) -> list[GainFit]:
     """Try each azimuth for the best capture. It fixes g, which the other captures then judge."""
     azimuths, order = _azimuths(array), blank.weights[:, 0].argsort(descending=True).tolist()
     responses = _scan(blank, order[0], azimuths)
@@ -66,7 +66,7 @@ def _from_one_capture(blank: Fit, array: Array) -> list[Fit]:
     return [replace(blank, gains=start) for start in torch.cat([nominal, gains[:, best]], 1).T]
 
 
-def _located(fit: Fit, array: Array, live: Tensor) -> Fit:
+def _located(fit: GainFit, array: Array, live: Tensor) -> GainFit:
     """Give the free captures the azimuths that suit the gains."""
     angles, sources = fit.places.angles.clone(), fit.vectors.shape[2]
     if sources == 1:
@@ -86,7 +86,7 @@ def _located(fit: Fit, array: Array, live: Tensor) -> Fit:
     return replace(fit, places=fit.places._replace(angles=angles))
 
 
-def _nearest_to_nominal(fit: Fit) -> Fit:
+def _nearest_to_nominal(fit: GainFit) -> GainFit:
     """Slide along what the data leaves open, such as a line's phase ramp, to the least errors."""
     for _ in range(3 * (fit.null_space.shape[1] > 2)):
         null = fit.null_space / fit.null_space.norm(dim=0)
@@ -112,13 +112,13 @@ def _azimuths(array: Array) -> Tensor:
     return low + (cells + 0.5) * (high - low) / count
 
 
-def _scan(fit: Fit, capture: int, azimuths: Tensor) -> Tensor:
+def _scan(fit: GainFit, capture: int, azimuths: Tensor) -> Tensor:
     """Return the responses ``(M, N)`` at the elevation and range of a capture's source."""
     rest = (None if v is None else v[capture].expand_as(azimuths) for v in fit.places[1:])
     return fit.manifold.response(*Places(azimuths, *rest))
 
 
-def _matches(fit: Fit, gains: Tensor, capture: int, azimuths: Tensor) -> Tensor:
+def _matches(fit: GainFit, gains: Tensor, capture: int, azimuths: Tensor) -> Tensor:
     """Return the share ``(G, N)`` of a capture that each of the gains ``(M, G)`` explains."""
     responses = _scan(fit, capture, azimuths)
     beams = (fit.vectors[capture].conj() * gains).T @ responses

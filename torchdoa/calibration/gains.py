@@ -10,7 +10,7 @@ from torch import Tensor
 
 from torchdoa.arrays import Array, CalibratedArray, Places, Subarray, short_way, source_places
 from torchdoa.calibration._captures import covariances, subspaces
-from torchdoa.calibration._fit import Fit
+from torchdoa.calibration._fit import GainFit
 from torchdoa.calibration._notes import listed, undetermined, unexplained
 from torchdoa.calibration._search import best_fit, is_line
 from torchdoa.checks import ModelWarning, Values, as_tensor, integer
@@ -103,7 +103,7 @@ def calibrate(
         live = live.masked_scatter(live, ~spaces.silent)
 
     used, amplitudes = ~spaces.empty, spaces.floors.sqrt()
-    blank = Fit(
+    blank = GainFit(
         Subarray(array, live.nonzero()[:, 0].tolist()).manifold(),
         spaces.vectors[used],
         spaces.variances[used],
@@ -183,7 +183,7 @@ def _places(
     return places, free
 
 
-def _standard_errors(fit: Fit) -> tuple[Tensor, Tensor, Tensor]:
+def _standard_errors(fit: GainFit) -> tuple[Tensor, Tensor, Tensor]:
     """Return those of the amplitudes and phases relative to the first sensor, and of the angles."""
     size, covariance = 2 * len(fit.gains), fit.covariance
     null = fit.null_space / fit.null_space.norm(dim=0)

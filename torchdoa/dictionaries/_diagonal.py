@@ -24,7 +24,7 @@ def lacks_diagonal(matrices: Tensor) -> Tensor:
     return sizes.diagonal(0, 1, 2).amax(1) < 1e-6 * sizes.amax((1, 2))
 
 
-class _Fit(NamedTuple):
+class _LowRank(NamedTuple):
     """A matrix of low rank that is fitted to the entries off the diagonal."""
 
     rank: Tensor  # (B,)
@@ -56,11 +56,11 @@ def complete_diagonal(matrices: Tensor, snapshots: int) -> Tensor:
     return matrices + (diagonal.diag_embed() * scale).to(matrices.dtype)
 
 
-def _least_rank(cross: Tensor) -> _Fit:
+def _least_rank(cross: Tensor) -> _LowRank:
     """Try each rank with equal powers at all sensors, and then with a power for each."""
     size, values = cross.shape[1], torch.linalg.eigvalsh(cross)
     ones = torch.ones_like(values[:, 0])
-    best = _Fit(0 * ones, 0 * values, values.square().sum(1), size * (size - 1) * ones)
+    best = _LowRank(0 * ones, 0 * values, values.square().sum(1), size * (size - 1) * ones)
     diagonal = -values[:, :1].expand_as(values)
     for rank in range(1, size - 1):
         if (rank > best.rank + _PATIENCE).all():
@@ -68,12 +68,12 @@ def _least_rank(cross: Tensor) -> _Fit:
         level, entries = values[:, :-rank].mean(1, keepdim=True), (size - rank) ** 2
         misfit = (values[:, :-rank] - level).square().sum(1)
         best = _better(
-            best, _Fit(rank * ones, -level.expand_as(values), misfit, (entries - 1) * ones)
+            best, _LowRank(rank * ones, -level.expand_as(values), misfit, (entries - 1) * ones)
         )
         # Past half the size, other diagonals may explain the same entries.
         if entries > size >= 2 * rank:
             diagonal, misfit = _unequal_powers(cross, diagonal, rank)
-            best = _better(best, _Fit(rank * ones, diagonal, misfit, (entries - size) * ones))
+            best = _better(best, _LowRank(rank * ones, diagonal, misfit, (entries - size) * ones))
     return best
 
 
@@ -94,7 +94,7 @@ def _unequal_powers(cross: Tensor, diagonal: Tensor, rank: int) -> tuple[Tensor,
     return diagonal, torch.linalg.eigvalsh(cross + diagonal.diag_embed())[:, :-rank].square().sum(1)
 
 
-def _better(old: _Fit, new: _Fit) -> _Fit:
+def _better(old: _LowRank, new: _LowRank) -> _LowRank:
     """Take ``new`` where an F test finds that it explains more than its parameters would."""
     from scipy.special import fdtri
 
@@ -106,6 +106,6 @@ def _better(old: _Fit, new: _Fit) -> _Fit:
     pays = (old.misfit - new.misfit > needed) & (old.misfit > 1e-13 * old.freedom)
     pays &= new.rank <= old.rank + _PATIENCE
     pays &= new.diagonal.amax(1) <= _LOUDEST * new.diagonal.mean(1)
-    return _Fit._make(
+    return _LowRank._make(
         b.where(pays.view(-1, *[1] * (b.ndim - 1)), a) for a, b in zip(old, new, strict=True)
     )

@@ -17,7 +17,7 @@ _SWEEPS = 6
 _PATIENCE = 3
 
 
-class Fit(NamedTuple):
+class PeakFit(NamedTuple):
     """The least-squares fit of Y on some sources."""
 
     peaks: Peaks
@@ -37,15 +37,15 @@ def live_sensors(dictionary: Dictionary, samples: Samples) -> Tensor:
     return live if dictionary.points.angular else torch.ones_like(live)
 
 
-def fit_peaks(dictionary: Dictionary, samples: Samples, peaks: Peaks) -> Fit:
+def fit_peaks(dictionary: Dictionary, samples: Samples, peaks: Peaks) -> PeakFit:
     columns = dictionary.columns_at(peaks.point, peaks.angles, peaks.elevations)
     columns = columns * (peaks.found[:, None] & live_sensors(dictionary, samples))
     rows = least_squares(columns, samples.factor)
     residual = samples.factor - columns @ rows
-    return Fit(peaks, columns, rows, residual, squared_magnitude(residual).sum((1, 2)))
+    return PeakFit(peaks, columns, rows, residual, squared_magnitude(residual).sum((1, 2)))
 
 
-def refit(dictionary: Dictionary, samples: Samples, fit: Fit) -> Fit:
+def refit(dictionary: Dictionary, samples: Samples, fit: PeakFit) -> PeakFit:
     """Move each source to the peak of its beam once the other sources are subtracted.
 
     This is the idea of RELAX (Li and Stoica 1996), for all sources at once. A source stays within
@@ -76,7 +76,7 @@ def pursue(
     *,
     refine: bool = True,
     dynamic_range_db: float = DYNAMIC_RANGE_DB,
-) -> Fit:
+) -> PeakFit:
     """Add the atom that best matches the residual, ``num_sources`` times or while that pays."""
     columns = _unit_columns(dictionary, samples)
     nothing = columns.real.new_zeros(samples.values.shape[0], 0, len(dictionary.grid))

@@ -51,7 +51,7 @@ class Belief(NamedTuple):
     live: Tensor  # (B, M, M), 0 in the row and the column of a dead sensor, else 1
 
 
-class Fit(NamedTuple):
+class WhitenedBeams(NamedTuple):
     """How the data looks to the model."""
 
     seen: Tensor  # (B, N), a^H S^-1 R S^-1 a
@@ -86,14 +86,14 @@ class PowerSolver(Solver):
         noise = (layer.noise * belief.noise)[..., None] * layer.factors.get("colour", identity)
         return (_summed(layer.atoms, belief.powers) + noise - identity) * belief.live + identity
 
-    def fit(self, belief: Belief, layer: Layer) -> Fit:
+    def fit(self, belief: Belief, layer: Layer) -> WhitenedBeams:
         inverse = torch.linalg.inv_ex(self.covariance(belief, layer)).inverse * belief.live
         whitened = inverse @ belief.target
         seen, expected = _scanned(layer.atoms, belief.powers, inverse, whitened)
         # The bounds serve silent samples and columns of zeros, which give 0 / 0.
-        return Fit(seen.clamp(min=1e-30), expected.clamp(min=1e-15), inverse, whitened)
+        return WhitenedBeams(seen.clamp(min=1e-30), expected.clamp(min=1e-15), inverse, whitened)
 
-    def rescaled(self, belief: Belief, ratio: Tensor, fit: Fit, layer: Layer) -> Tensor:
+    def rescaled(self, belief: Belief, ratio: Tensor, fit: WhitenedBeams, layer: Layer) -> Tensor:
         """Return the powers times ratio^step, and times the learned correction."""
         powers = belief.powers * ratio**layer.step
         if self.corrector is None:

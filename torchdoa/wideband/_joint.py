@@ -32,7 +32,7 @@ _DYNAMIC_RANGE = 3 * LOADING  # a weaker wave may be an error of the model: -25 
 _ECHO_CORRELATION = 0.1
 
 
-class Fit:
+class JointFit:
     """The model R_f = sum_k p_fk B_f(u_k) + d_f diffuse_f + diag(q_f) of each bin's covariance.
 
     B is a a^H, less the coherence that the width of the bin costs. All bins share the waves u_k,
@@ -52,13 +52,13 @@ class Fit:
         self._terms = spectra.diffuse[:, None].to(torch.complex128)
         self.converge()
 
-    def with_wave(self, start: Tensor) -> "Fit":
+    def with_wave(self, start: Tensor) -> "JointFit":
         """Return the fit that has one more wave, which starts at the vector ``start``."""
         fit = self._extended(start[None])
         fit.converge()
         return fit
 
-    def with_fixed_waves(self, vectors: Tensor) -> "Fit":
+    def with_fixed_waves(self, vectors: Tensor) -> "JointFit":
         """Return a quick, rough fit with the further waves ``(K, 3)``, in which no wave moves."""
         fit = self._extended(vectors)
         for _ in range(_ROUGH_UPDATES):
@@ -66,14 +66,14 @@ class Fit:
         fit._whiten()  # noqa: SLF001
         return fit
 
-    def _extended(self, vectors: Tensor) -> "Fit":
+    def _extended(self, vectors: Tensor) -> "JointFit":
         fit = copy.copy(self)
         beam, gain = self._beams(vectors)
         fit.powers = torch.cat([self.powers, (beam - 1).clamp(min=0.1) / gain], 1)
         fit.move_to(torch.cat([self.vectors, vectors]))
         return fit
 
-    def without_wave(self, index: int) -> "Fit":
+    def without_wave(self, index: int) -> "JointFit":
         fit, kept = copy.copy(self), torch.arange(self.powers.shape[1]) != index + 1
         fit.powers = self.powers[:, kept]
         fit.move_to(self.vectors[kept[1:]])
@@ -231,7 +231,7 @@ class Fit:
         return (steered * heard).sum(2) / gain, gain
 
 
-def fit_sources(fit: Fit, num_sources: int | None, false_alarm: float) -> Sources:
+def fit_sources(fit: JointFit, num_sources: int | None, false_alarm: float) -> Sources:
     """Add waves to a new fit for as long as they are significant, and return the sources."""
     space, threshold = fit.space, fit.threshold(false_alarm)
     sensors = fit.noise.shape[1]
@@ -279,7 +279,7 @@ def fit_sources(fit: Fit, num_sources: int | None, false_alarm: float) -> Source
     return Sources(fit.vectors[chosen], deviations, powers, weights, spectrum, is_clear)
 
 
-def leaves_a_source(empty: Fit, vectors: Tensor, false_alarm: float) -> bool:
+def leaves_a_source(empty: JointFit, vectors: Tensor, false_alarm: float) -> bool:
     """Whether a wave apart from ``vectors`` is significant, and too strong for their echo."""
     space, fit = empty.space, empty.with_fixed_waves(vectors)
     others = space.scan[space.are_apart(space.scan, vectors)]
@@ -296,7 +296,7 @@ def leaves_a_source(empty: Fit, vectors: Tensor, false_alarm: float) -> bool:
     return bool(is_significant and powers[-1] > echo)
 
 
-def _ranked(fit: Fit) -> tuple[Tensor, Tensor]:
+def _ranked(fit: JointFit) -> tuple[Tensor, Tensor]:
     """Return the waves to report from, strongest first, and each wave's power over an echo's."""
     space, mean_powers = fit.space, fit.powers.mean(0)
     diffuse, powers = mean_powers[0], mean_powers[1:]

@@ -14,7 +14,7 @@ from torchdoa.solvers import SlidingL0
 from torchdoa.wideband._bin_solver import BinSolver
 from torchdoa.wideband._cells import Beams, Cells, clearest_cells
 from torchdoa.wideband._front_end import FrontEnd
-from torchdoa.wideband._joint import Fit, fit_sources, leaves_a_source
+from torchdoa.wideband._joint import JointFit, fit_sources, leaves_a_source
 from torchdoa.wideband._space import APART, Retuned, Sources, Space, in_parts, waves
 from torchdoa.wideband._spectra import Moments, Spectra
 from torchdoa.wideband._transform import Transform
@@ -159,7 +159,7 @@ class Wideband(FrontEnd[_Heard]):
         self, spectra: Spectra, cells: Cells | None, count: int | None
     ) -> tuple[Sources, float]:
         """Return the sources by the method that suits the sound, and the detection statistic."""
-        fit = Fit(spectra, self.space)
+        fit = JointFit(spectra, self.space)
         detection, threshold = float(fit.evidence().max()), fit.threshold(self.false_alarm)
         if cells is not None and (self.method == "votes" or spectra.kurtosis > _LEAST_KURTOSIS):
             sources, distinctness = self._vote(spectra, cells.select(spectra.kept), count)
@@ -174,7 +174,7 @@ class Wideband(FrontEnd[_Heard]):
                 return sources._replace(is_clear=count is None and detection < threshold), detection
         return fit_sources(fit, count, self.false_alarm), detection
 
-    def _completed(self, voted: Sources, fit: Fit, count: int | None) -> Sources:
+    def _completed(self, voted: Sources, fit: JointFit, count: int | None) -> Sources:
         """Return the voted sources, or the joint fit's if the votes leave a source unexplained.
 
         Beside a steady source, another is never alone in a cell: it gets biased votes, or none.

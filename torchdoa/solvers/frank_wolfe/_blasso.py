@@ -34,7 +34,7 @@ class Measure(NamedTuple):
     shrinkage: Tensor  # (B, 1): the price of weight on a strong atom over that on a weak one
 
 
-class Fit(NamedTuple):
+class Regression(NamedTuple):
     atoms: tuple[Tensor, Tensor, Tensor]  # A and its two derivatives, (B, M, K)
     system: Tensor  # I + A^H A T
     amplitudes: Tensor  # X, (B, K, C)
@@ -42,7 +42,7 @@ class Fit(NamedTuple):
     cost: Tensor  # J, (B,)
 
 
-def fit(manifold: Manifold, measure: Measure) -> Fit:
+def fit(manifold: Manifold, measure: Measure) -> Regression:
     weights, angles, y, lam, shrinkage = measure
     atoms = unit_atoms(manifold, angles)
     a = atoms[0]
@@ -52,15 +52,15 @@ def fit(manifold: Manifold, measure: Measure) -> Fit:
     residual = y - a @ amplitudes
     price = lam.square() * weights * (shrinkage + (1 - shrinkage) / (1 + weights))
     cost = inner(residual, residual).sum(1) + (inner(pulls, amplitudes) + price).sum(1)
-    return Fit(atoms, system, amplitudes, residual, cost / 2)
+    return Regression(atoms, system, amplitudes, residual, cost / 2)
 
 
-def objective(fitted: Fit, lam: Tensor) -> Tensor:
+def objective(fitted: Regression, lam: Tensor) -> Tensor:
     """Return |Y - A X|^2 / 2 + lam sum_k |x_k|, ``(B,)``."""
     return inner(fitted.residual, fitted.residual).sum(1) / 2 + lam * sizes(fitted).sum(1)
 
 
-def sizes(fitted: Fit) -> Tensor:
+def sizes(fitted: Regression) -> Tensor:
     """Return |x_k|, ``(B, K)``."""
     return root(inner(fitted.amplitudes, fitted.amplitudes))
 
@@ -191,7 +191,7 @@ def _restrict(matrix: Tensor, free: Tensor) -> Tensor:
     return matrix * (free[:, None] & free[..., None]) + (~free).to(matrix.dtype).diag_embed()
 
 
-def _expansion(measure: Measure, fitted: Fit) -> tuple[Tensor, Tensor, Tensor]:
+def _expansion(measure: Measure, fitted: Regression) -> tuple[Tensor, Tensor, Tensor]:
     """Return the gradient and Hessian of J in (weights, angles), and a scale for each unknown."""
     t, _, _, lam, shrinkage = measure
     a, d, _ = fitted.atoms

@@ -24,7 +24,7 @@ from torchdoa.solvers.sliding_l0._region import Region, arc_per_degree, offsets,
 from torchdoa.unrolling import iterate
 
 
-class Fit(NamedTuple):
+class Projection(NamedTuple):
     atoms: Tensor  # A, (B, M, K)
     inverse: Tensor  # (A^H A)^-1, (B, K, K)
     amplitudes: Tensor  # S, (B, K, C)
@@ -63,7 +63,7 @@ class Fitter:
 
     def fit(
         self, y: Tensor, points: Tensor, used: Tensor | None = None, ridge: Tensor | None = None
-    ) -> Fit:
+    ) -> Projection:
         """A ``ridge`` ``(B,)`` adds that multiple of |S|^2 to the cost."""
         atoms = self.region.response(self.manifold, points)
         atoms = atoms if used is None else atoms * used[:, None]
@@ -78,9 +78,9 @@ class Fitter:
         sizes = squared_magnitude(amplitudes).sum(2)
         cost = squared_magnitude(residual).sum((1, 2)) + (loading * sizes).sum(1)
         cost = cost.where(independent, torch.inf)
-        return Fit(atoms, inverse, amplitudes, residual, cost, lengths * sizes, inflation)
+        return Projection(atoms, inverse, amplitudes, residual, cost, lengths * sizes, inflation)
 
-    def slopes(self, points: Tensor, model: Fit) -> Slopes:
+    def slopes(self, points: Tensor, model: Projection) -> Slopes:
         """Return the exact derivatives. Gauss-Newton would crawl on an atom that fits noise."""
         manifold, owner = self.manifold, self._owners(points)
         waves = self.region.response(manifold._replace(mixing=None), points)
@@ -146,7 +146,7 @@ class Fitter:
         return stepped(points, self.slopes(points, self.fit(y, points, used)).gradient)
 
     def variances(
-        self, points: Tensor, used: Tensor, far: Tensor, model: Fit, terms: int
+        self, points: Tensor, used: Tensor, far: Tensor, model: Projection, terms: int
     ) -> Tensor:
         """Return the variances ``(B, K, 3)`` of the points.
 

@@ -23,7 +23,7 @@ from torchdoa.kernels.sliding.constants import (
 from torchdoa.kernels.sliding.count import STAGE, Priors, count_sources, peak_to_average
 from torchdoa.modules import carries_derivative
 from torchdoa.solvers.sliding_l0._count import Plan
-from torchdoa.solvers.sliding_l0._fit import Fit, Fitter
+from torchdoa.solvers.sliding_l0._fit import Fitter, Projection
 from torchdoa.solvers.sliding_l0._region import arc_per_degree
 from torchdoa.solvers.sliding_l0._sources import Sources, on_host, with_far_sources
 from torchdoa.unrolling import Progress, iterate
@@ -186,7 +186,7 @@ class Search:
         best = torch.stack([self.fitter.fit(y, trial).cost for trial in trials]).argmin(0)
         return torch.stack(trials)[best, torch.arange(len(y), device=y.device)]
 
-    def _record(self, path: Path, samples: Tensor, points: Tensor) -> Fit:
+    def _record(self, path: Path, samples: Tensor, points: Tensor) -> Projection:
         size, model = points.shape[1], self.fitter.fit(path.y[samples], points)
         path.points[samples, size, :size], path.cost[samples, size] = points, model.cost
         path.weakest[samples, size], path.strongest[samples, size] = model.energies.aminmax(dim=1)
@@ -194,14 +194,14 @@ class Search:
         return model
 
 
-def _apparent_snapshots(model: Fit, left: Tensor | int) -> Tensor:
+def _apparent_snapshots(model: Projection, left: Tensor | int) -> Tensor:
     """Return the L for which white noise in ``left`` dimensions is as uneven as the residual."""
     squares = squared_magnitude(model.residual.mH @ model.residual).sum((1, 2))
     unevenness = squares * left**2 / model.cost**2 - left
     return ((left**2 - 1) / unevenness.nan_to_num(0.0).clamp(min=1e-9)).clamp(min=1)
 
 
-def _without(points: Tensor, model: Fit, rank: int) -> Tensor:
+def _without(points: Tensor, model: Projection, rank: int) -> Tensor:
     """Drop the atom whose loss would raise the cost least (rank 0), or next to least, and so on."""
     worth = (model.energies / model.inflation).nan_to_num(math.inf)
     dropped = worth.argsort(dim=1, stable=True)[:, rank, None]
