@@ -10,22 +10,14 @@ from torchdoa.solvers import Sources
 if TYPE_CHECKING:
     from torchdoa.kernels.sliding.describe import Diagnostics
 
-_PER_SOURCE = "points", "errors", "powers", "amplitudes", "spreads"
+_PER_SOURCE = "points", "errors", "powers", "amplitudes"
 
 
 @dataclass(eq=False)
 class Findings:
-    """Sources are in any order, and entries past a sample's count are filler."""
+    """The sources, and all that is known of the receiver and of how far to trust them."""
 
-    count: np.ndarray  # (B,)
-    points: np.ndarray  # (B, K, 3): degrees of azimuth and elevation, and wavelength / range
-    errors: np.ndarray  # (B, K, 3)
-    powers: np.ndarray  # (B, K)
-    noise_power: np.ndarray  # (B,)
-    amplitudes: np.ndarray  # (B, K, C), for the columns of the data's factor
-    residual: np.ndarray  # (B,), the energy that the sources leave
-    iterations: np.ndarray  # (B,), of the search
-    converged: np.ndarray  # (B,)
+    sources: Sources
     spreads: np.ndarray  # (B, K) degrees
     sensor_gains: np.ndarray  # (B, M)
     sensor_noise: np.ndarray  # (B, M)
@@ -43,7 +35,7 @@ class Findings:
         size, sensors = diagnostics.sensor_residuals.shape
         powers, noise = sources.powers, sources.noise_power
         return cls(
-            **sources._asdict(),
+            sources,
             spreads=np.zeros(powers.shape),
             sensor_gains=np.ones((size, sensors), complex),
             sensor_noise=noise.repeat(sensors).reshape(size, sensors),
@@ -57,23 +49,36 @@ class Findings:
     @property
     def used(self) -> np.ndarray:
         """Which entries ``(B, K)`` are sources."""
-        return np.arange(self.points.shape[1]) < self.count[:, None]
+        return np.arange(self.sources.points.shape[1]) < self.sources.count[:, None]
 
     @property
     def directions(self) -> np.ndarray:
         """The points as a ``Layout`` takes them, ``(B, K, 4)``."""
-        return as_directions(np.where(self.used[..., None], self.points, 0))
+        return as_directions(np.where(self.used[..., None], self.sources.points, 0))
 
-    def put(self, row: int, **sources: np.ndarray) -> None:
+    def put(self, row: int, **given: np.ndarray) -> None:
         """Replace the sources of one sample. Fields that are not given become zero."""
-        count = self.count[row] = len(sources["points"])
-        for name in _PER_SOURCE:
-            values = getattr(self, name)
+        count = self.sources.count[row] = len(given["points"])
+
+        def replaced(values: np.ndarray, name: str) -> np.ndarray:
             if count > values.shape[1]:
                 padding = np.zeros((len(values), count - values.shape[1], *values.shape[2:]))
-                setattr(self, name, values := np.concatenate([values, padding], axis=1))
+                values = np.concatenate([values, padding], axis=1)
             values[row] = 0
-            values[row, :count] = sources.get(name, 0)
+            values[row, :count] = given.get(name, 0)
+            return values
+
+        fields = {name: replaced(getattr(self.sources, name), name) for name in _PER_SOURCE}
+        self.sources, self.spreads = (
+            self.sources._replace(**fields),
+            replaced(self.spreads, "spreads"),
+        )
+
+    def put_from(self, row: int, other: Sources) -> None:
+        """Replace them, and what they leave, with those of a search of that sample alone."""
+        self.put(row, **{name: getattr(other, name)[0, : other.count[0]] for name in _PER_SOURCE})
+        self.sources.noise_power[row] = other.noise_power[0]
+        self.sources.residual[row] = other.residual[0]
 
 
 _TO_DIRECTIONS = np.array([[np.pi / 180, 0, 0, 0], [0, np.pi / 180, 0, 0], [0, 0, 0, 1]])

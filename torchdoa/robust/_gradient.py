@@ -15,19 +15,20 @@ _STEP = 1e-4  # radians of phase, of the differences that give the Hessian
 def with_gradients(
     manifold: Manifold, layout: Layout, samples: Samples, findings: Findings
 ) -> dict[str, Tensor]:
-    """Return fields of ``findings`` that are differentiable in the data and the manifold.
+    """Return the fields of the sources that are differentiable in the data and the manifold.
 
     The directions minimise a least-squares cost, with the gains and the noise's colour held as they
     were fitted. So their gradient is -H^-1 times that of the cost's slope.
     """
-    device, (size, width, _) = samples.values.device, findings.points.shape
+    sources = findings.sources
+    device, (size, width, _) = samples.values.device, sources.points.shape
     axes = [min(axis, 2) for axis in layout.searched]
 
     def tensor(values: np.ndarray) -> Tensor:
         return torch.from_numpy(np.ascontiguousarray(values)).to(device)
 
-    used = tensor(np.arange(width) < findings.count[:, None])
-    points, kept = tensor(findings.points).where(used[..., None], 0), ~tensor(findings.left_out)
+    used = tensor(np.arange(width) < sources.count[:, None])
+    points, kept = tensor(sources.points).where(used[..., None], 0), ~tensor(findings.left_out)
     gains, whiteners = tensor(findings.sensor_gains)[..., None] * used[:, None], findings.whiteners
 
     def whitened(values: Tensor) -> Tensor:
@@ -79,7 +80,7 @@ def with_gradients(
             slope = fitted(points)[0]
             points = moved(points, -inverse @ (slope - slope.detach())[..., None])
     _, amplitudes, residual, noise_gains = fitted(points)
-    noise = residual * tensor(findings.noise_power / np.maximum(findings.residual, 1e-300))
+    noise = residual * tensor(sources.noise_power / np.maximum(sources.residual, 1e-300))
     powers = squared_magnitude(amplitudes).sum(2) / samples.weight - noise[:, None] * noise_gains
     changes = {
         "amplitudes": amplitudes,
@@ -88,6 +89,6 @@ def with_gradients(
         "powers": powers,
     }
     return {"points": points} | {
-        name: tensor(getattr(findings, name)) + (value - value.detach())
+        name: tensor(getattr(sources, name)) + (value - value.detach())
         for name, value in changes.items()
     }

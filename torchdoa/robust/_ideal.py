@@ -36,10 +36,10 @@ def review(findings: Findings, snapshots: int | None) -> "Review":
     """Test ``findings`` that are still those of the search."""
     from torchdoa.kernels.robust.review import Review, residual_review
 
-    count, found, length = findings.count, findings.diagnostics, snapshots or 0
-    limits = _limits(found.sensor_residuals.shape[1], length, findings.powers.shape[1])
+    count, found, length = findings.sources.count, findings.diagnostics, snapshots or 0
+    limits = _limits(found.sensor_residuals.shape[1], length, findings.sources.powers.shape[1])
     verdict = Review(np.empty(len(count), bool), np.empty(len(count), bool))
-    residual_review(count, findings.residual, found, length, limits, verdict)
+    residual_review(count, findings.sources.residual, found, length, limits, verdict)
     return verdict
 
 

@@ -63,7 +63,7 @@ def near_to_one(layout: Layout, factor: np.ndarray, findings: Findings) -> list[
     if layout.ranged or not layout.radius:
         return []
     powers = energy(factor)
-    poor = (findings.residual > _MISSED * powers.sum(1)) & (findings.count > 0)
+    poor = (findings.sources.residual > _MISSED * powers.sum(1)) & (findings.sources.count > 0)
     rows = np.flatnonzero(poor & (powers.var(1) < _EVEN * powers.mean(1) ** 2)).tolist()
     directions, used = findings.directions, findings.used
     return [

@@ -39,7 +39,8 @@ def refit(
 
     ``fits`` says that the row's plane waves leave only white noise.
     """
-    found = as_directions(findings.points[row, : findings.count[row]])
+    sources = findings.sources
+    found = as_directions(sources.points[row, : sources.count[row]])
     factor, snapshots = batch.factor[row], batch.snapshots
     sums = None if batch.moments is None else batch.moments(row)
     independent: float | None = snapshots
@@ -69,14 +70,12 @@ def refit(
     within = fit.powers[order] > floor
     findings.beyond_dynamic_range[row] = not within.all()
     ideal, untested = fits and plain and live == layout.sensors, len(found) >= layout.sensors - 1
-    crowd = (
-        _crowd(fit, findings.powers[row, : len(found)], findings.noise_power[row]) if ideal else 0
-    )
+    crowd = _crowd(fit, sources.powers[row, : len(found)], sources.noise_power[row]) if ideal else 0
     crowd *= bool(doubts) or not untested  # Sources on all but one sensor fit any field.
     if crowd and (crowd > _EVEN) == untested:
         doubts |= Doubt.TOO_MANY_SOURCES
     if crowd > _EVEN or (ideal and _search_stands(fit, len(found), doubts)):
-        findings.sensor_noise[row] = findings.noise_power[row]
+        findings.sensor_noise[row] = sources.noise_power[row]
         if fit.count != len(found):  # Then the doubts were about other sources.
             doubts = doubts & WIRING | (Doubt.TOO_MANY_SOURCES if doubts and untested else 0)
     else:
@@ -155,11 +154,11 @@ def _record(
         spreads=np.degrees(fit.spreads[order]),
     )
     residual = factor[kept] - fit.responses[:, order] @ amplitudes
-    findings.residual[row] = np.vdot(residual, residual).real
+    findings.sources.residual[row] = np.vdot(residual, residual).real
     noise = fit.noise
     findings.sensor_gains[row], findings.sensor_noise[row, kept] = 0, noise.diagonal().real * scale
     findings.sensor_gains[row, kept] = fit.gains
-    findings.noise_power[row] = median(findings.sensor_noise[row, kept])
+    findings.sources.noise_power[row] = median(findings.sensor_noise[row, kept])
     findings.phase_variance[row] = fit.scales[PHASES] + fit.scales[PATTERNS] / 2
     if findings.whiteners is not None:
         levels, vectors = np.linalg.eigh(noise)

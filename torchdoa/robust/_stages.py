@@ -40,20 +40,22 @@ def examine(layout: Layout, terms: Terms, batch: Batch, findings: Findings, sear
     if layout.ranged or terms.wanted:
         # A source nearer than the grid reaches, or a count that is too high, makes such ghosts.
         power = energy(batch.factor).mean(1) / (batch.snapshots or 1)
-        cancelling = np.where(findings.used, findings.powers, 0).sum(1) > _CANCELLING * power
+        total = np.where(findings.used, findings.sources.powers, 0).sum(1)
+        cancelling = total > _CANCELLING * power
         findings.doubts[cancelling] |= Doubt.NEAR_SOURCE if layout.ranged else Doubt.UNEXPLAINED
 
 
 def doubt_the_nearest(findings: Findings, most_curvature: float) -> None:
     """Flag sources that came to rest at the least range of the search, and so lie nearer."""
-    at_edge = np.isclose(findings.points[..., 2], most_curvature, rtol=1e-3, atol=0)
+    at_edge = np.isclose(findings.sources.points[..., 2], most_curvature, rtol=1e-3, atol=0)
     findings.doubts[(at_edge & findings.used).any(1) & (most_curvature > 0)] |= Doubt.NEAR_SOURCE
 
 
 def _refit_suspects(layout: Layout, terms: Terms, batch: Batch, findings: Findings) -> None:
     checks = review(findings, batch.snapshots)
     suspect = ~(checks.fits & checks.clear)
-    suspect |= (energy(batch.factor) == 0).any(1) & (findings.residual > 0)  # A channel is silent.
+    # A channel is silent.
+    suspect |= (energy(batch.factor) == 0).any(1) & (findings.sources.residual > 0)
     if batch.head is not None:
         suspect |= is_correlated(batch.head)
     for row in np.flatnonzero(suspect).tolist():
@@ -78,14 +80,14 @@ def _screen(
     """
     length, found = snapshots or layout.sensors, findings.diagnostics
     energies = energy(factor)
-    bad = outliers(found.sensor_residuals, findings.count, length) | (energies == 0)
-    if snapshots == 1 and not findings.count.all():
+    bad = outliers(found.sensor_residuals, findings.sources.count, length) | (energies == 0)
+    if snapshots == 1 and not findings.sources.count.all():
         # A hole in the array can hide every source. It is tried where none was found.
-        hole = (energies == energies.min(1, keepdims=True)) & (findings.count == 0)[:, None]
+        hole = (energies == energies.min(1, keepdims=True)) & (findings.sources.count == 0)[:, None]
         hole &= energies < _HOLE * energies.mean(1, keepdims=True) / layout.sensors
         for row in np.flatnonzero(hole.any(1) & (hole.sum(1) < layout.sensors - 2)).tolist():
-            again = search(row, ~hole[row])
-            bad[row] |= hole[row] & (again.residual[0] < _HOLE * findings.residual[row])
+            left = search(row, ~hole[row]).sources.residual[0]
+            bad[row] |= hole[row] & (left < _HOLE * findings.sources.residual[row])
     bad &= (bad.sum(1) <= layout.sensors - 2)[:, None]
     doubts = _doubts(layout, factor, snapshots, findings, terms)
     findings.beyond_dynamic_range[:] = found.too_weak
@@ -93,16 +95,14 @@ def _screen(
         kept = ~bad[row]
         for _ in range(4):  # A loud sensor hides the next.
             again, part = search(row, kept), layout.of_sensors(kept)
-            more = outliers(again.diagnostics.sensor_residuals, again.count, length)[0]
+            more = outliers(again.diagnostics.sensor_residuals, again.sources.count, length)[0]
             left_out = ~kept
             if not more.any() or (~more).sum() < 3:
                 break
             kept[kept] = ~more
         doubts[row] = _doubts(part, factor[row, ~left_out][None], snapshots, again, terms)[0]
         findings.beyond_dynamic_range[row] = again.diagnostics.too_weak[0]
-        names = "points", "errors", "powers", "amplitudes"
-        findings.put(row, **{name: getattr(again, name)[0, : again.count[0]] for name in names})
-        findings.noise_power[row], findings.residual[row] = again.noise_power[0], again.residual[0]
+        findings.put_from(row, again.sources)
         findings.sensor_noise[row] = energy(factor[row]) / (snapshots or 1)
         findings.sensor_noise[row, ~left_out] = again.sensor_noise[0]
         findings.left_out[row], findings.sensor_gains[row] = left_out, ~left_out
@@ -113,7 +113,8 @@ def _doubts(
     layout: Layout, factor: np.ndarray, snapshots: int | None, findings: Findings, terms: Terms
 ) -> np.ndarray:
     """Return the doubts ``(B,)`` about fits that were not refitted, and widen their errors."""
-    doubts, count = np.zeros(len(findings.count), np.int64), findings.count
+    sources = findings.sources
+    doubts, count = np.zeros(len(sources.count), np.int64), sources.count
     doubts[near_samples(layout, factor, findings)] = Doubt.NEAR_SOURCE
     if terms.wanted:
         doubts[near_to_one(layout, factor, findings)] = Doubt.NEAR_SOURCE
@@ -128,12 +129,12 @@ def _doubts(
     if snapshots is not None:
         # The residual's correlation with the sources, over that of noise.
         leakage = found.shared * snapshots / np.clip(count, 1, snapshots)
-        findings.errors[rough] *= np.sqrt(np.maximum(leakage[rough], 1))[:, None, None]
+        sources.errors[rough] *= np.sqrt(np.maximum(leakage[rough], 1))[:, None, None]
     findings.sensor_noise[rough] = found.sensor_residuals[rough] / (snapshots or 1)
     inflation = np.where(used, found.inflation[:, : used.shape[1]], 1)
     alone = np.where(used, found.energies[:, : used.shape[1]] / inflation, np.inf)
     # The norm of the part of the residual's covariance that is not white.
-    uneven = findings.residual * np.sqrt(np.fmax(found.sphericity, 0) / (layout.sensors - count))
+    uneven = sources.residual * np.sqrt(np.fmax(found.sphericity, 0) / (layout.sensors - count))
     unclear = ((alone < _CLEARANCE * uneven[:, None]) | (inflation > _OVERLAPPING)).any(1)
     doubts[rough & unclear & (doubts == 0)] |= Doubt.UNEXPLAINED
     return doubts
@@ -150,5 +151,5 @@ def allow_for_calibration(layout: Layout, findings: Findings, deviation: float) 
     variances = np.einsum("bkii->bki", np.linalg.inv(information)) * unseen[:, None, None]
     for n, axis in enumerate(axes):
         added = np.sqrt(variances[..., n]) * (1 if axis == 3 else 180 / np.pi)
-        errors = findings.errors[..., min(axis, 2)]
+        errors = findings.sources.errors[..., min(axis, 2)]
         errors[:] = np.hypot(errors, added).clip(max=180)

@@ -4,7 +4,7 @@ import inspect
 import math
 import warnings
 from collections.abc import Callable
-from functools import lru_cache
+from functools import lru_cache, partial
 from typing import Any
 
 import numpy as np
@@ -157,17 +157,15 @@ class RobustML(Estimator):
         if self.calibration_error:
             allow_for_calibration(layout, findings, math.radians(self.calibration_error))
 
-        fields = {name: getattr(findings, name) for name in Sources._fields + _FURTHER}
+        sources, fields = findings.sources, {name: getattr(findings, name) for name in _FURTHER}
         if gradient or not samples.values.is_cpu:
-            device = samples.values.device
-            fields = {
-                name: torch.as_tensor(values, device=device) for name, values in fields.items()
-            }
+            tensor = partial(torch.as_tensor, device=samples.values.device)
+            sources = Sources(*map(tensor, sources))
+            fields = {name: tensor(values) for name, values in fields.items()}
         if gradient:
             manifold = self.dictionary.array.manifold()
             with full_precision(samples):
-                fields |= with_gradients(manifold, layout, samples, findings)
-        sources = Sources(*(fields.pop(name) for name in Sources._fields))
+                sources = sources._replace(**with_gradients(manifold, layout, samples, findings))
         return search.report(
             samples, sources, terms.wanted, shape, reliable=fields["doubts"] == 0, **fields
         )
