@@ -100,3 +100,24 @@ def test_seismic_blocks_keep_their_time_across_a_gap(command):
     assert records[1]["utc"] == "2020-01-01T00:01:40.000000Z"
     assert [record["angles"] for record in records] == [approx([60], abs=2)] * 3
     assert "gap of 50 s" in command.warnings[0]
+
+
+def test_a_reversed_sensor_is_put_right_once(command):
+    places = np.array([(60.0, 10.0), (60.001, 10.0), (60.0, 10.002), (59.9995, 9.999)])
+    leads = (places - places[0]) @ [111_412 * 0.5, 55_800 * np.sqrt(0.75)] / 340
+    wave = np.fft.rfft(np.random.default_rng(0).normal(size=1000))
+    values = np.fft.irfft(
+        wave * np.exp(2j * np.pi * np.outer(leads, np.fft.rfftfreq(1000, 1 / 20)))
+    )
+    lines = ["#Network|Station|Location|Channel|Latitude|Longitude|Elevation|Dip|StartTime"]
+    for k, sign in enumerate([1, 1, -1, 1]):
+        header = {"station": f"S{k}", "channel": "BHZ", "sampling_rate": 20}
+        obspy.Trace(sign * values[k], header).write(f"{k}.mseed", "MSEED")
+        lines.append(f"XX|S{k}|--|BHZ|{places[k, 0]}|{places[k, 1]}|0|{-90 * sign}|")
+    Path("stations.txt").write_text("\n".join(lines))
+    line = "*.mseed --array stations.txt --band 0.5:3 --speed 340 --compass --sources 1 --frame 64"
+    assert command(line)["angles"] == approx([60], abs=2)
+    assert command.warnings == []
+    Path("gains.csv").write_text("gain\n1\n1\n-1\n1")
+    command(f"{line} --gains gains.csv")
+    assert "already corrected" in command.warnings[0]

@@ -45,6 +45,8 @@ def test_an_octave_workspace_offers_only_its_numbers(tmp_path, scene):
         octave(fields, "fs", "scalar", 8000.0)
         octave(file, "title", "string", np.int8([[65, 66, 67]]))
         octave(file, "flags", "bool matrix", np.uint8([[1, 0]]))
+        octave(file, "nothing", "matrix", np.int64([0, 3]))
+        file["nothing"].attrs["OCTAVE_EMPTY_MATRIX"] = np.uint8(1)
         cell = octave(file, "things", "cell")
         cell["dims"] = [1, 1]
         octave(cell, "_0", "matrix", np.eye(3))

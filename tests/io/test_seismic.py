@@ -7,8 +7,11 @@ from datetime import UTC, datetime
 import numpy as np
 import obspy
 import pytest
+from hypothesis import given, settings
+from hypothesis import strategies as st
 from numpy.testing import assert_allclose, assert_array_equal
 from obspy.core.inventory import Channel, Inventory, Network, Station
+from obspy.io.sac import SACTrace
 
 from torchdoa.io import read, read_positions
 
@@ -126,3 +129,67 @@ def test_a_missing_extra_is_named(mseed, monkeypatch):
     monkeypatch.setitem(sys.modules, "obspy", None)
     with pytest.raises(ValueError, match=r"pip install 'torchdoa\[seismic\]'"):
         read(path)
+
+
+@pytest.mark.filterwarnings("error::UserWarning")
+@pytest.mark.parametrize("rate", [128, 120, 100, 3, 0.1, 1 / 3, 100 / 3, 44_100, 19.999, 2**-3])
+@pytest.mark.parametrize("is_truncated", [False, True])
+def test_the_sample_rate_of_sac_is_exact(tmp_path, rate, is_truncated):
+    interval = np.float32(1 / rate)
+    if is_truncated and float(interval) > 1 / rate:
+        interval = np.nextafter(interval, np.float32(0))
+    SACTrace(data=np.ones(9, "f4"), delta=interval).write(tmp_path / "a.sac")
+    assert read(tmp_path / "a.sac").sample_rate == pytest.approx(rate, rel=1e-14)
+
+
+@pytest.mark.parametrize(("order", "mark"), [("little", "<"), ("big", ">")])
+def test_sac_version_7_keeps_its_double_precision(tmp_path, order, mark):
+    for k, (latitude, longitude) in enumerate(PLACES.values()):
+        fine = {"delta": 0.0100000003, "b": 86_400.001, "stlo": longitude + 160, "stla": latitude}
+        sac = SACTrace(data=COUNTS[k].astype("f4"), kstnm=f"S{k}", nvhdr=7, **fine)
+        sac.write(path := tmp_path / f"{k}.sac", byteorder=order)
+        footer = np.full(22, -12345.0, f"{mark}f8")
+        footer[[0, 1, 18, 19]] = list(fine.values())
+        path.write_bytes(path.read_bytes() + footer.tobytes())
+    recording = read(sorted(tmp_path.iterdir()))
+    assert_array_equal(recording.read(), COUNTS.astype("f4"))
+    assert recording.sample_rate == pytest.approx(1 / 0.0100000003, rel=1e-14)
+    assert recording.start_time == datetime(1970, 1, 2, 0, 0, 0, 1000, UTC)
+    assert_allclose(recording.positions - recording.positions[0], OFFSETS, atol=0.01)
+    path.write_bytes(path.read_bytes()[:-8])
+    with pytest.raises(ValueError, match="truncated"):
+        read(path)
+
+
+@pytest.mark.slow
+@pytest.mark.filterwarnings("error::UserWarning", "ignore:the channels start")
+@settings(max_examples=30, derandomize=True, deadline=None)
+@given(
+    late=st.sampled_from([0, 0.004, 0.19, 0.38, 0.5, 0.98]),
+    cuts=st.lists(st.integers(1, 299), max_size=3, unique=True).map(sorted),
+    jitter=st.lists(st.sampled_from([0, 0, 0.002, -0.02, 0.04]), min_size=4, max_size=4),
+)
+def test_cutting_a_channel_into_files_loses_nothing(tmp_path_factory, late, cuts, jitter):
+    def wave(ticks):
+        return 1000 + np.sin(2 * np.pi * ticks / 20)
+
+    pieces = [trace("A", wave(np.arange(2.0, 298)), 2 / 20)]
+    for ticks, error in zip(np.split(np.arange(300) + late, cuts), jitter, strict=False):
+        pieces.append(trace("B", wave(ticks + error), (ticks[0] + error) / 20))
+    paths = [tmp_path_factory.getbasetemp() / f"piece{k}.mseed" for k in range(len(pieces))]
+    for piece, path in zip(pieces, paths, strict=True):
+        piece.write(path, "MSEED")
+    recording = read(paths)
+    assert (recording.gaps, recording.snapshots) == ((), 296)
+    # A tick between two files is as uncertain as their clocks, and 1 % of a sample is on time.
+    assert_allclose(*recording.read(20, -20), atol=2 * np.pi / 20 * (np.ptp(jitter) + 0.01), rtol=0)
+
+
+@pytest.mark.filterwarnings("ignore:the channels start")
+def test_one_lost_sample_is_a_gap(tmp_path):
+    a, b, _ = COUNTS
+    pieces = trace("A", a), trace("B", b[:200]), trace("B", b[201:], 201 / 20)
+    for k, piece in enumerate(pieces):
+        piece.write(tmp_path / f"{k}.mseed", "MSEED")
+    with pytest.warns(UserWarning, match="gap of 0.05 s"):
+        assert read(sorted(tmp_path.iterdir())).gaps == ((200, 1),)

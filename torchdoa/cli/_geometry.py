@@ -7,7 +7,7 @@ from torchdoa import io
 from torchdoa.arrays import Array, MeasuredArray
 from torchdoa.checks import MAX_GRID_POINTS
 from torchdoa.cli._inputs import Inputs
-from torchdoa.cli._source import open_recording
+from torchdoa.cli._source import open_recording, station_file
 from torchdoa.cli._specs import is_layout, parse_array, parse_speed
 
 LIGHT_SPEED = 299_792_458.0
@@ -33,7 +33,7 @@ def find_geometry(inputs: Inputs, *, is_wideband: bool = False) -> Geometry | No
     recording = None
     if not inputs.covariance and io.describes_its_array(inputs.files, inputs.format):
         recording = open_recording(inputs, None)
-    if inputs.array is not None:
+    if inputs.array is not None and not (recording and station_file(inputs)):
         array = parse_array(inputs.array, recording=recording)
         # Opened again for this array, a recording of another size explains what to do.
         fits = recording is not None and recording.sensors == array.sensors

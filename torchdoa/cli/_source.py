@@ -1,6 +1,7 @@
 """The input, corrected and cut into batches that fit in memory."""
 
 import math
+import os
 import warnings
 from bisect import bisect_right
 from collections.abc import Callable, Iterator
@@ -30,6 +31,14 @@ class Span(NamedTuple):
     length: int
 
 
+def station_file(inputs: Inputs) -> Path | None:
+    """Return --array if it is station metadata for seismic files, which says their polarity."""
+    if inputs.array is None or inputs.iq or not io.is_seismic(inputs.files, inputs.format):
+        return None
+    path = Path(inputs.array)
+    return path if os.path.isfile(path) and io.lists_stations(path) else None
+
+
 def open_recording(inputs: Inputs, sensors: int | None) -> io.Recording:
     return io.read(
         inputs.files,
@@ -39,6 +48,7 @@ def open_recording(inputs: Inputs, sensors: int | None) -> io.Recording:
         format=inputs.format,
         channels=None if inputs.channels is None else parse_channels(inputs.channels),
         iq=inputs.iq,
+        stations=station_file(inputs),
     )
 
 
@@ -83,6 +93,12 @@ class Source:
             self.is_real = not np.iscomplexobj(self.recording.read(0, 1))
             self.sample_rate = self.sample_rate or self.recording.sample_rate
             self.frequency = self.frequency or self.recording.frequency
+            if self.gains is not None and (self.gains[[*self.recording.inverted]].real < 0).any():
+                warnings.warn(
+                    f"{gains} reverses a channel whose polarity is already corrected from its "
+                    "metadata: make that gain positive",
+                    stacklevel=2,
+                )
         self.block = None if block is None else parse_block(block, self.sample_rate)
         self._piece = max(_PIECE_VALUES // (sensors * math.prod(self.batch_shape)), sensors, 256)
         # The samples of a batch that are joined into one.

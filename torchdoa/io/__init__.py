@@ -5,7 +5,7 @@ from typing import TYPE_CHECKING, Any
 
 from torchdoa.io._atomic import atomic_path
 from torchdoa.io._containers.npy import npz_variables
-from torchdoa.io._formats import describes_its_array, is_audio
+from torchdoa.io._formats import describes_its_array, is_audio, is_seismic
 from torchdoa.io._guards import (
     MAX_LOADED_BYTES,
     PathLike,
@@ -16,8 +16,10 @@ from torchdoa.io._guards import (
     reading,
 )
 from torchdoa.io._recording import Recording, read, read_covariance
-from torchdoa.io._sensors.gains import write_gains
-from torchdoa.io._sensors.tables import position_unit, read_calibration, read_gains, read_positions
+from torchdoa.io._seismic.stations import lists_stations
+from torchdoa.io._sensors.calibration import read_calibration
+from torchdoa.io._sensors.gains import read_gains, write_gains
+from torchdoa.io._sensors.positions import position_unit, read_positions
 
 if TYPE_CHECKING:
     from torchdoa.exporting import export

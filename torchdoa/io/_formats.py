@@ -11,6 +11,7 @@ from torchdoa.io._audio.samples import open_audio
 from torchdoa.io._containers.hdf5 import hdf5_variables
 from torchdoa.io._containers.matlab import mat_variables
 from torchdoa.io._containers.npy import npy_variables, npz_variables
+from torchdoa.io._containers.octave import is_octave_text, octave_variables
 from torchdoa.io._guards import Refusal, file_size, reading
 from torchdoa.io._iq import SUGGESTION, is_real, join_channels
 from torchdoa.io._radio.raw import RAW_FORMATS, open_raw
@@ -25,6 +26,7 @@ CONTAINERS = {
     "npz": npz_variables,
     "mat": mat_variables,
     "hdf5": hdf5_variables,
+    "octave": octave_variables,
 }
 _FORMATS = (*CONTAINERS, "sigmf", "wav", "flac", "csv", *SEISMIC_FORMATS, *RAW_FORMATS)
 _ALIASES = {
@@ -46,9 +48,18 @@ def format_of(path: Path) -> str | None:
     return next((format for alias, format in _BY_NAME.items() if name.endswith(f".{alias}")), None)
 
 
+def format_in(path: Path, named: str | None) -> str | None:
+    """Return the format of a file that is named as another: Octave's text has no extension."""
+    return "octave" if named in (None, "csv", "mat") and is_octave_text(path) else named
+
+
 def describes_its_array(paths: Sequence[Path], format: str | None) -> bool:
     """Tell whether the files are of a format that may name or place its sensors."""
     return _named_formats(paths, format) <= {"sigmf", *SEISMIC_FORMATS}
+
+
+def is_seismic(paths: Sequence[Path], format: str | None) -> bool:
+    return _named_formats(paths, format) <= set(SEISMIC_FORMATS)
 
 
 def is_audio(paths: Sequence[Path], format: str | None) -> bool:
@@ -76,9 +87,8 @@ def open_files(
         return open_sigmf(paths)
     if len(paths) > 1:
         return _open_channels(paths, format, variable, iq)
-    return _open_file(
-        paths[0], format, variable, None if iq and "csv" in names else channels, sensor_axis
-    )
+    is_text = names[0] in ("csv", "octave")
+    return _open_file(paths[0], format, variable, None if iq and is_text else channels, sensor_axis)
 
 
 def _format(path: Path, format: str | None, variable: str | None) -> tuple[str, int | None]:
@@ -86,15 +96,16 @@ def _format(path: Path, format: str | None, variable: str | None) -> tuple[str, 
     with reading(path):
         file_size(path)
         name, colon, count = (format or format_of(path) or "").lower().partition(":")
+        if not name or name in _BY_NAME:
+            name = format_in(path, _BY_NAME.get(name)) or ""
         if name not in _BY_NAME:
             cause = f"{format!r} is not a format" if format else "its extension names no format"
             raise Refusal(f"{cause}; give --format, one of {', '.join(_FORMATS)}")
-        name = _BY_NAME[name]
         if colon and not (name in RAW_FORMATS and count.isdecimal() and int(count)):
             raise Refusal(
                 f"--format {format} is not a raw format and a channel count, such as cf32:4"
             )
-        if variable is not None and name not in ("npz", "mat", "hdf5", *SEISMIC_FORMATS):
+        if variable is not None and name not in ("npz", "mat", "hdf5", "octave", *SEISMIC_FORMATS):
             raise Refusal(f"a {name} file has no variables; leave out --variable")
     return name, int(count) if colon else None
 
@@ -109,6 +120,10 @@ def _open_file(
     name, count = _format(path, format, variable)
     if name in CONTAINERS:
         stored = choose(CONTAINERS[name](path), variable, "choose one with --variable")
+        if name == "octave" and stored.shape[1:] == (2 * (channels or 0),) and is_real(stored):
+            # A matrix in a text file is a table too, whose real columns may be I and Q.
+            table = _from_columns(stored.load(), False, path, channels, sensor_axis)
+            stored = replace(table, sample_rate=stored.sample_rate, frequency=stored.frequency)
     elif name in RAW_FORMATS:
         channels = count or channels
         if channels is None:
@@ -132,7 +147,12 @@ def _open_table(path: Path, channels: int | None, sensor_axis: int | None) -> St
     if table.numbered and len(table.lines) > 2:
         table = table.without(0)
     table.require_filled()
-    values, named = complex_columns(table)
+    return _from_columns(*complex_columns(table), path, channels, sensor_axis)
+
+
+def _from_columns(
+    values: np.ndarray, named: bool, path: Path, channels: int | None, sensor_axis: int | None
+) -> Stored:
     rows, columns = values.shape
     if (
         not named

@@ -23,6 +23,7 @@ from torchdoa.io._guards import (
     reading,
 )
 from torchdoa.io._iq import SUGGESTION, ends_in_pairs, is_real, join_channels, join_last_axis
+from torchdoa.io._seismic.channels import as_one_array
 from torchdoa.io._stored import Stored, as_samples
 
 _CHUNK_VALUES = 1 << 20
@@ -40,9 +41,10 @@ class Recording:
         batch_shape: the axes before (M, L); empty for a single capture.
         sample_rate: in hertz, or ``None`` if the file does not say.
         frequency: the centre frequency in hertz, or ``None``.
-        positions: ``(M, 2)`` or ``(M, 3)`` in metres, from SigMF or SAC, or ``None``.
+        positions: ``(M, 2)`` or ``(M, 3)`` in metres, from SigMF, SAC or ``stations``.
         heading: the bearing of the array's x axis in degrees clockwise from north, or ``None``.
         names: the identifier of each seismic channel, or ``None``.
+        inverted: the sensors, from 0, whose samples are negated to undo a reversed polarity.
         start_time: when the first snapshot of seismic data was taken, or ``None``.
         gaps: pairs of a snapshot and the number of samples that are missing just before it.
     """
@@ -60,6 +62,7 @@ class Recording:
         self.positions = None if stored.positions is None else stored.positions[list(kept)]
         self.heading: float | None = stored.heading
         self.names = None if stored.names is None else tuple(stored.names[at] for at in kept)
+        self.inverted: tuple[int, ...] = stored.inverted
         self.start_time: datetime | None = stored.start_time
         self.gaps: tuple[tuple[int, int], ...] = stored.gaps
         self._values_per_snapshot = stored.size // self.snapshots
@@ -133,6 +136,7 @@ def read(
     format: str | None = None,
     channels: Sequence[int] | None = None,
     iq: bool = False,
+    stations: PathLike | None = None,
 ) -> Recording:
     """Open a recording in NumPy, MAT, HDF5, SigMF, raw IQ, WAV, FLAC, SAC, miniSEED or CSV format.
 
@@ -141,14 +145,16 @@ def read(
             files may hold several, and are aligned in time.
         sensors: the array's sensor count M. It tells which of the last two axes is the sensor
             axis, and how many channels a raw file interleaves.
-        variable: the array to read from a .npz, MAT or HDF5 file that holds several, or the
-            seismic channel code, such as ``"BHZ"``.
+        variable: the array to read from a .npz, MAT, HDF5 or Octave file that holds several, or
+            the seismic channel code, such as ``"BHZ"``.
         sensor_axis: the sensor axis, as the file's writer counts axes, from 0. The last of the
             other axes is time, and the rest are a batch. Formats that fix their layout ignore it.
         format: overrides the extension. A raw format may carry the file's channel count, as in
             ``"cf32:5"``.
         channels: the channels to keep, counted from 0, in the order of the array's sensors.
         iq: real values are pairs of I and Q: a last axis of 2, or else two channels per sensor.
+        stations: StationXML or FDSN station text for seismic data. It gives ``positions``, and
+            channels that it shows to be reversed are negated.
 
     Raises:
         ValueError: one line with the cause, if a file is missing, damaged, oversized or ambiguous.
@@ -171,6 +177,14 @@ def read(
             _warn_if_in_text_order(paths)
         if iq and is_real(stored):
             stored = _joined(stored, sensor_axis, sensors, selection)
+        if stored.names is not None:
+            _check_channels(len(stored.names), None, selection)
+            stored = as_one_array(stored, selection, None if stations is None else Path(stations))
+            selection = None
+        elif stations is not None:
+            raise Refusal(
+                "it has no seismic channel codes to find in the stations; leave those out"
+            )
         try:
             axis = _sensor_axis(stored, sensor_axis, sensors, selection)
             _check_channels(stored.shape[axis], sensors, selection)

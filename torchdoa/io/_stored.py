@@ -7,6 +7,7 @@ from collections.abc import Callable, Mapping
 from dataclasses import dataclass, replace
 from datetime import datetime
 from pathlib import Path
+from typing import NamedTuple
 
 import numpy as np
 
@@ -15,6 +16,15 @@ from torchdoa.io._guards import Refusal
 _COMPLEX_FIELDS = (("real", "imag"), ("re", "im"), ("r", "i"), ("i", "q"), ("real", "imaginary"))
 _RATE_NAMES, _FREQUENCY_NAMES = ("sample_rate", "fs", "Fs"), ("frequency", "center_frequency")
 METADATA_NAMES = _RATE_NAMES + _FREQUENCY_NAMES
+
+
+class Orientation(NamedTuple):
+    """The axis of a seismic channel in degrees, from north and down from the horizontal."""
+
+    azimuth: float | None = None
+    dip: float | None = None
+    # The sensitivity is negative, as when two wires are swapped.
+    is_negative: bool = False
 
 
 @dataclass(frozen=True)
@@ -34,6 +44,8 @@ class Stored:
     names: tuple[str, ...] | None = None
     start_time: datetime | None = None
     gaps: tuple[tuple[int, int], ...] = ()
+    orientations: tuple[Orientation, ...] = ()
+    inverted: tuple[int, ...] = ()
 
     @property
     def size(self) -> int:

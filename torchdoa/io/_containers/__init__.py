@@ -1,1 +1,1 @@
-"""Files of named arrays: NumPy, MAT and HDF5."""
+"""Files of named arrays: NumPy, MAT, HDF5 and Octave's text."""

@@ -8,6 +8,7 @@ from typing import Any
 
 import numpy as np
 
+from torchdoa.io._containers.octave import range_variable
 from torchdoa.io._guards import (
     MAX_LOADED_BYTES,
     Refusal,
@@ -95,16 +96,11 @@ def _octave_variable(dataset: Any, array: Variable) -> dict[str, Variable]:
         return {}
     name, own = ".".join(groups).replace(".value.", "."), kind(dataset.parent)
     if own.endswith("range") and not dataset.shape:
-        base, limit, step = (float(dataset[()][key]) for key in ("base", "limit", "increment"))
-        count = math.floor((limit - base) / step + 1e-9) + 1 if step else 0
-
-        def open_range() -> Stored:
-            check_expansion(8 * count, 0)
-            return in_memory(base + step * np.arange(count)[None])
-
-        return {name: Variable((1, count), open_range)}
+        bounds = (float(dataset[()][key]) for key in ("base", "limit", "increment"))
+        return {name: range_variable(*bounds)}
     is_numeric = own.endswith(("matrix", "scalar")) and "bool" not in own
-    is_empty = "OCTAVE_EMPTY_MATRIX" in dataset.attrs
+    # The value of an empty matrix is its shape.
+    is_empty = any("OCTAVE_EMPTY_MATRIX" in item.attrs for item in (dataset, dataset.parent))
     return {name: array} if is_numeric and holds_numbers(dataset.dtype) and not is_empty else {}
 
 

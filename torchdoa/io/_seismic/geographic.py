@@ -1,11 +1,18 @@
 """Positions from latitude and longitude, and the libraries of the ``seismic`` extra."""
 
+from collections.abc import Sequence
 from importlib import import_module
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from torchdoa.io._guards import Refusal
+
+
+class Place(NamedTuple):
+    latitude: float
+    longitude: float
+    height: float | None
 
 
 def seismic_library(name: str) -> Any:
@@ -13,6 +20,12 @@ def seismic_library(name: str) -> Any:
         return import_module(name)
     except ImportError:
         raise Refusal(f"that needs {name}; run pip install 'torchdoa[seismic]'") from None
+
+
+def project(places: Sequence[Place]) -> np.ndarray:
+    latitudes, longitudes, heights = zip(*places, strict=True)
+    known = None if None in heights else np.array(heights)
+    return local_positions(np.array(latitudes), np.array(longitudes), known)
 
 
 def local_positions(
@@ -26,10 +39,10 @@ def local_positions(
         raise Refusal("a latitude is past 90 degrees, or a longitude past 360; check the columns")
     # The mean of the directions, since an array may straddle the date line.
     middle = np.angle(np.exp(1j * np.radians(longitudes)).mean(), deg=True)
-    project = seismic_library("pyproj").Proj(
+    to_metres = seismic_library("pyproj").Proj(
         proj="aeqd", ellps="WGS84", lat_0=float(latitudes.mean()), lon_0=float(middle)
     )
-    columns = list(project(longitudes.tolist(), latitudes.tolist()))
+    columns = list(to_metres(longitudes.tolist(), latitudes.tolist()))
     if heights is not None and np.ptp(heights) > 0:
         columns.append(heights)
     positions = np.stack(columns, axis=1)

@@ -1,26 +1,20 @@
-"""SAC, miniSEED and StationXML, through ObsPy."""
+"""The traces of SAC and miniSEED files, joined into channels on one clock."""
 
 import math
 import warnings
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from dataclasses import replace
-from datetime import UTC, datetime
+from datetime import UTC
 from fnmatch import fnmatchcase
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
-from torchdoa.io._guards import (
-    MAX_LOADED_BYTES,
-    MAX_METADATA_BYTES,
-    Refusal,
-    check_size,
-    file_size,
-    reading,
-)
-from torchdoa.io._seismic.geographic import local_positions, seismic_library
-from torchdoa.io._stored import Stored
+from torchdoa.io._guards import MAX_LOADED_BYTES, Refusal, check_size, file_size, reading
+from torchdoa.io._seismic import sac
+from torchdoa.io._seismic.geographic import project, seismic_library
+from torchdoa.io._stored import Orientation, Stored
 from torchdoa.io._timeline import Run, align
 
 SEISMIC_FORMATS = ("sac", "mseed")
@@ -40,30 +34,47 @@ def open_seismic(files: Sequence[tuple[Path, str]], code: str | None) -> Stored:
         with reading(path):
             loaded += file_size(path)
             check_size(loaded, MAX_LOADED_BYTES // 4, "the data", "name fewer files at a time")
-            # ObsPy would take a name for a pattern or an address, and a guessed format may be
-            # a pickle.
-            with path.open("rb") as file:
-                traces = seismic_library("obspy").read(
-                    file, format.upper(), check_compression=False
-                )
+            traces = [sac.read_sac(path.read_bytes())] if format == "sac" else _read_mseed(path)
         for trace in traces:
             if trace.stats.npts and trace.stats.sampling_rate and trace.data.dtype.kind in "iuf":
-                sensor = _coordinates(trace) if trace.stats.station else path
+                sensor = _rough_place(trace) if trace.stats.station else path
                 channels.setdefault((trace.id, sensor), []).append(trace)
     chosen = _chosen(list(channels.values()), code)
 
     rate = chosen[0][0].stats.sampling_rate
     origin = max(min(trace.stats.starttime for trace in traces) for traces in chosen)
     stored, first = align([_runs(traces, origin, rate) for traces in chosen], len(chosen))
-    places = [_coordinates(traces[0]) for traces in chosen]
+    places = [place for traces in chosen if (place := sac.place(traces[0]))]
     return replace(
         stored,
         sample_rate=float(rate),
         start_time=(origin + first / rate).datetime.replace(tzinfo=UTC),
         names=tuple(traces[0].id for traces in chosen),
-        positions=_positions(places) if all(places) else None,
+        positions=project(places) if len(places) == len(chosen) else None,
         heading=90.0,
+        orientations=tuple(map(_orientation, chosen)),
     )
+
+
+def _read_mseed(path: Path) -> Any:
+    # ObsPy would take a name for a pattern or an address, and a guessed format may be a pickle.
+    with path.open("rb") as file:
+        return seismic_library("obspy").read(file, "MSEED", check_compression=False)
+
+
+def _rough_place(trace: Any) -> tuple[np.float32, ...]:
+    """Return what tells two sensors with one identifier apart, alike in every version of SAC."""
+    return tuple(np.float32(value) for value in sac.place(trace) or () if value is not None)
+
+
+def _orientation(traces: list[Any]) -> Orientation:
+    stated = set(map(sac.orientation, traces)) - {Orientation()}
+    if len(stated) > 1:
+        raise Refusal(
+            f"the files of {traces[0].id} differ in cmpaz, cmpinc or the sign of scale; "
+            "name those of one component and one polarity"
+        )
+    return stated.pop() if stated else Orientation()
 
 
 def _chosen(channels: list[list[Any]], code: str | None) -> list[list[Any]]:
@@ -87,29 +98,27 @@ def _chosen(channels: list[list[Any]], code: str | None) -> list[list[Any]]:
         raise Refusal(
             f"its traces have {min(rates):g} to {max(rates):g} samples a second; {remedy}"
         )
-    names = {traces[0].id for traces in channels}
-    if any(name[-1] in "NE12" and f"{name[:-1]}Z" in names for name in names):
-        raise Refusal(f"it has several components of one sensor; {remedy}")
     return channels
 
 
 def _runs(traces: list[Any], origin: Any, rate: float) -> list[Run]:
     """Put one channel's traces on the clock that ticks ``rate`` times a second from ``origin``."""
     runs: list[Run] = []
-    for trace in sorted(traces, key=lambda trace: trace.stats.starttime):
-        if not np.isfinite(trace.data).all():
-            raise Refusal(f"{trace.id} holds NaN or infinite samples; cut them out")
-        tick, values = _on_clock(trace, origin, rate)
+    name = traces[0].id
+    if not all(np.isfinite(trace.data).all() for trace in traces):
+        raise Refusal(f"{name} holds NaN or infinite samples; cut them out")
+    pieces = (piece for chain in _chains(traces) for piece in _on_clock(chain, origin, rate))
+    for tick, values in pieces:
         end = runs[-1].tick + runs[-1].length if runs else tick
         if tick > end:
             warnings.warn(
-                f"{trace.id} has a gap of {(tick - end) / rate:g} s at {origin + end / rate}, "
+                f"{name} has a gap of {(tick - end) / rate:g} s at {origin + end / rate}, "
                 "which is left out of every channel",
                 stacklevel=2,
             )
         elif tick < end:
             warnings.warn(
-                f"{trace.id} has an overlap at {origin + tick / rate}: keeping the earlier trace",
+                f"{name} has an overlap at {origin + tick / rate}: keeping the earlier trace",
                 stacklevel=2,
             )
             tick, values = end, values[end - tick :]
@@ -124,67 +133,57 @@ def _run(tick: int, values: np.ndarray) -> Run:
     return Run(tick, len(values), lambda start, stop: values[start:stop, None].astype(precision))
 
 
-def _on_clock(trace: Any, origin: Any, rate: float) -> tuple[int, np.ndarray]:
-    """Return the first tick of a trace and its samples, interpolated if they lie between ticks."""
-    first, last = ((time - origin) * rate for time in (trace.stats.starttime, trace.stats.endtime))
-    tick = round(first)
-    if max(abs(first - tick), abs(last - (tick + len(trace) - 1))) <= _ON_TIME:
-        return tick, trace.data
+def _chains(traces: list[Any]) -> list[list[Any]]:
+    """Group the traces that follow one another to within half a sample, and so lose none."""
+    chains: list[list[Any]] = []
+    for trace in sorted(traces, key=lambda trace: trace.stats.starttime):
+        step = trace.stats.starttime - chains[-1][-1].stats.endtime if chains else math.inf
+        if abs(step * trace.stats.sampling_rate - 1) < 0.5:
+            chains[-1].append(trace)
+        else:
+            chains.append([trace])
+    return chains
+
+
+def _on_clock(chain: list[Any], origin: Any, rate: float) -> Iterator[tuple[int, np.ndarray]]:
+    """Yield the first tick and the samples of each trace, interpolated if they lie between ticks.
+
+    Each keeps its own time, and is interpolated with its neighbours, so that no tick is left out.
+    """
+    firsts = [(trace.stats.starttime - origin) * rate for trace in chain]
+    steps = [rate / trace.stats.sampling_rate for trace in chain]
+    lasts = [
+        first + step * (len(t) - 1) for first, step, t in zip(firsts, steps, chain, strict=True)
+    ]
+    on_time = [
+        max(abs(first - round(first)), abs(last - (round(first) + len(trace) - 1))) <= _ON_TIME
+        for first, last, trace in zip(firsts, lasts, chain, strict=True)
+    ]
+    samples = np.concatenate([trace.data for trace in chain]) if chain[1:] else chain[0].data
+    tick, offset = math.ceil(firsts[0]), 0
+    for at, trace in enumerate(chain):
+        if on_time[at]:
+            tick, values = round(firsts[at]), trace.data
+        else:
+            meets = at + 1 < len(chain) and on_time[at + 1]
+            end = round(firsts[at + 1]) if meets else math.floor(lasts[at] - 1e-6) + 1
+            before = min(offset, _LANCZOS_SAMPLES)
+            around = samples[offset - before : offset + len(trace) + _LANCZOS_SAMPLES].astype(float)
+            first = firsts[at] - steps[at] * before
+            values = _interpolated(around, first, steps[at], range(tick, end))
+        yield tick, values
+        tick, offset = tick + len(values), offset + len(trace)
+
+
+def _interpolated(values: np.ndarray, first: float, step: float, ticks: range) -> np.ndarray:
     from obspy.signal.interpolation import lanczos_interpolation
 
-    tick, step = math.ceil(first), rate / trace.stats.sampling_rate
-    count = math.floor(first + step * (len(trace) - 1) - tick - 1e-6) + 1
-    if count < 1:
-        return tick, trace.data[:0]
-    # The kernel sees zeros beyond the ends, which an offset would turn into steps.
-    mean = trace.data.mean(dtype=float)
-    centred = trace.data.astype(float) - mean
-    shifted = lanczos_interpolation(centred, first, step, tick, 1.0, count, _LANCZOS_SAMPLES)
-    return tick, shifted + mean
-
-
-def _coordinates(trace: Any) -> tuple[float, float, float | None] | None:
-    header = trace.stats.get("sac", {})
-    if "stla" not in header or "stlo" not in header:
-        return None
-    height = float(header["stel"]) - float(header.get("stdp", 0)) if "stel" in header else None
-    return float(header["stla"]), float(header["stlo"]), height
-
-
-def _positions(places: Sequence[Any]) -> np.ndarray:
-    latitudes, longitudes, heights = zip(*places, strict=True)
-    known = None if None in heights else np.array(heights)
-    return local_positions(np.array(latitudes), np.array(longitudes), known)
-
-
-def station_positions(path: Path, names: Sequence[str] | None, time: datetime | None) -> np.ndarray:
-    """Return the positions at ``time`` of the named channels, or else of every station."""
-    check_size(file_size(path), MAX_METADATA_BYTES, "it", "leave out the responses")
-    obspy = seismic_library("obspy")
-    with path.open("rb") as file:
-        inventory = obspy.read_inventory(file, "STATIONXML", level="channel")
-    when = None if time is None else obspy.UTCDateTime(time)
-    places: dict[str, set[tuple[float, float, float]]] = {}
-    for network in inventory:
-        for station in (station for station in network if station.is_active(when)):
-            prefix = f"{network.code}.{station.code}"
-            places.setdefault(prefix, set()).add(_place(station))
-            for channel in station if names else ():
-                if channel.is_active(when):
-                    name = f"{prefix}.{channel.location_code}.{channel.code}"
-                    places.setdefault(name, set()).add(_place(channel))
-    found: list[tuple[float, float, float]] = []
-    for name in names or places:
-        options = places.get(name) or places.get(name.rsplit(".", 2)[0], set())
-        if len(options) != 1:
-            moment = f" at {when}" if when else ""
-            raise Refusal(f"it has {len(options) or 'no'} positions for {name}{moment}, not one")
-        found += options
-    if not found:
-        raise Refusal("it lists no station")
-    return _positions(found)
-
-
-def _place(node: Any) -> tuple[float, float, float]:
-    # A channel's elevation is that of the sensor, so its depth is already taken off.
-    return float(node.latitude), float(node.longitude), float(node.elevation)
+    if not ticks:
+        return values[:0]
+    # The kernel sees zeros beyond the ends, which an offset would turn into steps. Two are
+    # spelled out, as ObsPy refuses a tick that lies even a little outside the samples.
+    mean = values.mean()
+    padded = np.pad(values - mean, 2)
+    return mean + lanczos_interpolation(
+        padded, first - 2 * step, step, ticks.start, 1.0, len(ticks), _LANCZOS_SAMPLES
+    )

@@ -1,17 +1,55 @@
-"""The table of gains that ``torchdoa calibrate`` writes for ``read_gains``."""
+"""The gain of each sensor, and the table of them that ``torchdoa calibrate`` writes."""
 
 import csv
 import re
 from collections.abc import Mapping, Sequence
+from dataclasses import replace
 from pathlib import Path
 
 import numpy as np
 
-from torchdoa.io._guards import Refusal
+from torchdoa.io._guards import PathLike, Refusal, reading
+from torchdoa.io._sensors.values import in_index_order, load, per_sensor, variables_in
 from torchdoa.io._text.cells import decode
+from torchdoa.io._text.columns import complex_columns, pair_columns
+from torchdoa.io._text.names import DEGREES, Name
+from torchdoa.io._text.table import read_table
 
 VERSION = 1
 _MARK = "torchdoa gains format version"
+
+
+def read_gains(path: PathLike) -> np.ndarray:
+    """Return the complex gain of each sensor, ``(M,)``.
+
+    The file is a NumPy, MAT or HDF5 vector, or a text table with one row per sensor: a complex
+    column, real and imaginary (I and Q) columns, or magnitude and phase columns.
+    """
+    path = Path(path)
+    with reading(path):
+        variables = variables_in(path)
+        if variables is None:
+            _check_version(path)
+            table = read_table(path)
+            # An error may be infinite, and is no part of a gain.
+            for place in reversed(range(len(table.names))):
+                table = table.without(place) if "error" in table.names[place].owner else table
+            table = table.without(0) if table.numbered else table
+            table.require_filled()
+            # Beside a magnitude, "angle" or "deg" can only mean the phase.
+            names = [n._replace(role="phase") if _is_angle(n) else n for n in table.names]
+            gains, named = complex_columns(replace(table, names=names))
+            gains = in_index_order(gains, table)
+        else:
+            gains, named = load(variables, "gains"), False
+        if not named and np.isrealobj(gains) and gains.shape[1:] == (2,) and len(gains) > 1:
+            gains = pair_columns(gains, path)
+        if gains.size != max(gains.shape):
+            raise Refusal(
+                f"it holds {gains.shape} values, not one gain per sensor; keep one complex "
+                "column, or name two columns real,imag or magnitude,phase_deg"
+            )
+        return per_sensor(gains.reshape(-1).astype(np.complex128))
 
 
 def write_gains(
@@ -28,7 +66,11 @@ def write_gains(
         rows.writerows(zip(range(len(gains)), *columns, strict=True))
 
 
-def check_version(path: Path) -> None:
+def _is_angle(name: Name) -> bool:
+    return name.role == "angle" or (name.role is None and name.unit in DEGREES)
+
+
+def _check_version(path: Path) -> None:
     with path.open("rb") as file:
         mark = re.search(rf"{_MARK} (\d+)", decode(file.read(200)))
     if mark and int(mark[1]) > VERSION:

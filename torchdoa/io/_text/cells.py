@@ -4,6 +4,7 @@ import codecs
 import csv
 import math
 import re
+from pathlib import Path
 from typing import NamedTuple
 
 from torchdoa.io._guards import Refusal
@@ -57,6 +58,15 @@ def decode(content: bytes) -> str:
     if "\0" in text:
         raise Refusal("it holds binary data, not a text table")
     return text if text.isascii() and "\x1a" not in text else text.translate(_TYPOGRAPHY)
+
+
+def head(path: Path) -> str:
+    """Return the first lines of a file, to tell its format by, or nothing if it is not text."""
+    with path.open("rb") as file:
+        try:
+            return decode(file.read(4096))
+        except Refusal:
+            return ""
 
 
 def number(cell: str) -> float | complex | None:

@@ -15,8 +15,8 @@ _ROLES = {
     "phase": "phase ph pha arg",
     "elevation": "elevation el elev",
     "angle": "angle angles azimuth az theta phi bearing doa aoa",
-    "latitude": "lat latitude stla",
-    "longitude": "lon long lng longitude stlo",
+    "latitude": "lat lats latitude latitudes latitud latitudine stla",
+    "longitude": "lon lons long lng longitude longitudes longitud longitudine stlo",
     "altitude": "alt altitude stel",
     "polar": "r radius rho range",
     "magnitude": "magnitude mag amplitude amp ampl abs gain gains db",
@@ -26,7 +26,10 @@ _NOTE_WORDS = {"note", "comment", "remark", "description", "desc", "memo", "info
 _SENSOR_WORDS = {"sensor", "element", "antenna", "ant", "mic", "microphone", "channel", "ch", "rx"}
 _INDEX_WORDS = {"index", "idx", "id", "no", "nr", "n", "num", "number", "row"}
 # Only by themselves: "station_x" is a coordinate.
-_CODE_WORDS = {"station", "sta", "site", "network", "net", "code"}
+_STATION_WORDS = {"station", "stations", "sta", "stat", "stn", "stnm", "kstnm", "site", "nslc"}
+_CODE_WORDS = {*_STATION_WORDS, "network", "net", "code"}
+_JOINED_CODE = re.compile(r"\b(station|sta|stn|site|network|net)(id|code|name|no|nr|num|number)\b")
+_COMPASS_ROLES = {"y": "latitude", "x": "longitude"}
 _TIME_NAMES = (["t"], ["t", "s"], ["sample"], ["snapshot"], ["sample", "index"])
 METRES = {"mm": 1e-3, "cm": 1e-2, "km": 1e3, "inch": 0.0254, "inches": 0.0254, "ft": 0.3048}
 METRES |= {"millimetres": 1e-3, "millimeters": 1e-3, "centimetres": 1e-2, "centimeters": 1e-2}
@@ -46,6 +49,16 @@ class Name(NamedTuple):
     # What is left without the role and the unit, such as ("ch", 3).
     owner: tuple[str | int, ...] = ()
 
+    @property
+    def is_station(self) -> bool:
+        """Whether the column holds station codes, as "Station ID" does."""
+        return self.role == "note" and _names_a_code(words_of(self.text), _STATION_WORDS)
+
+
+def _names_a_code(words: list[str], kinds: set[str]) -> bool:
+    others = _CODE_WORDS | _INDEX_WORDS | {"name"}
+    return not kinds.isdisjoint(words) and set(words) <= others
+
 
 def _names_an_index(text: str, words: list[str]) -> bool:
     # "Unnamed: 0" is what pandas calls an index that it has read back.
@@ -60,13 +73,57 @@ def _names_a_sensor(words: list[str]) -> bool:
     return numbered and (words[0] in _SENSOR_WORDS or len(words[0]) == 1)
 
 
+def _spaced(text: str) -> str:
+    spaced = re.sub(r"(?<=[a-z]{2})(?=[A-Z])", " ", text[:200]).lower()
+    spaced = re.sub(r"[°º˚]", " deg ", _JOINED_CODE.sub(r"\1 \2", spaced))
+    spaced = re.sub(r"(deg|degrees?|lat|lon)(n|e|w|north|south|east|west)\b", r"\1 \2", spaced)
+    return re.sub(r"[(\[]in[)\]]|_in$", " inch", re.sub("in[-_ ]phase", "inphase", spaced))
+
+
+def words_of(text: str) -> list[str]:
+    return re.findall(r"[^\W\d_]+|\d+", _spaced(text))
+
+
+def _role(words: list[str], unit: str | None) -> str | None:
+    roles = [role for role, known in _ROLE_WORDS.items() if known.intersection(words)]
+    geographic = [role for role in roles if role in _COMPASS_ROLES.values()]
+    if roles and roles[0] in ("x", "y", "z") and unit not in {*METRES, *WAVELENGTHS}:
+        # "latitude (degrees_north)" is no y, but "x_long" may be the long side of a car.
+        is_abbreviation = {"x", "y", "z"}.intersection(words) and {"lat", "long"} & set(words)
+        if geographic and (unit in DEGREES or not is_abbreviation):
+            return geographic[0]
+        # Degrees are never a length: "azimuth (deg from north)", or "north (deg)" itself.
+        if unit in DEGREES:
+            return roles[1] if roles[1:] else _COMPASS_ROLES.get(roles[0], roles[0])
+    if not roles and unit in DEGREES:
+        sides = set(words) - {*DEGREES, "decimal"}
+        if sides in ({"n"}, {"s"}, {"south"}, {"e"}, {"w"}, {"west"}):
+            return "latitude" if sides.pop()[0] in "ns" else "longitude"
+    return roles[0] if roles else None
+
+
+def parse_names(header: list[str]) -> list[Name]:
+    """Parse a whole header, in which N beside E is north and not a row number."""
+    names = list(map(parse_name, header))
+    letters = [
+        "".join(map(str, name.owner)) if name.role in (None, "index") else "" for name in names
+    ]
+    if not {"n", "e"} <= set(letters) or any(name.role in ("x", "latitude") for name in names):
+        return names
+    axes = {"e": "x", "n": "y", "u": "z"}
+    return [
+        name._replace(role=axes[letter], owner=()) if letter in axes else name
+        for name, letter in zip(names, letters, strict=True)
+    ]
+
+
 def parse_name(text: str) -> Name:
-    spaced = re.sub(r"(?<=[a-z]{2})(?=[A-Z])", " ", text[:200]).lower().replace("°", " deg ")
-    spaced = re.sub(r"[(\[]in[)\]]|_in$", " inch", re.sub("in[-_ ]phase", "inphase", spaced))
-    words = re.findall(r"[^\W\d_]+|\d+", spaced)
-    words = ["db" if _DECIBELS.fullmatch(word) else word for word in words]
-    unit = next((word for word in reversed(words) if word in UNITS), None)
-    role = next((role for role, known in _ROLE_WORDS.items() if known.intersection(words)), None)
+    spaced = _spaced(text)
+    words = ["db" if _DECIBELS.fullmatch(word) else word for word in words_of(text)]
+    units = [word for word in reversed(words) if word in UNITS]
+    # After degrees, an S is south.
+    unit = next((word for word in units if word != "s" or DEGREES.keys().isdisjoint(units)), None)
+    role = _role(words, unit)
     # "gain note" is a note, but "label_x" and "x (see note)" are coordinates.
     telling = (
         words if role is None else re.findall(r"[^\W\d_]+", re.split(r"[(\[]", spaced)[0])[-1:]
@@ -75,7 +132,7 @@ def parse_name(text: str) -> Name:
         role = "note"
     elif words in _TIME_NAMES:
         role = "time"
-    elif role is None and words and set(words) <= _CODE_WORDS:
+    elif role is None and _names_a_code(words, _CODE_WORDS):
         role = "note"
     elif role is None and _names_an_index(text, words):
         role = "index"

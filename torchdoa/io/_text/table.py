@@ -2,8 +2,10 @@
 
 import re
 from collections import Counter
+from collections.abc import Callable
 from dataclasses import dataclass, replace
 from pathlib import Path
+from typing import NamedTuple
 
 import numpy as np
 
@@ -18,7 +20,7 @@ from torchdoa.io._text.cells import (
     split_lines,
     split_rows,
 )
-from torchdoa.io._text.names import UNITS, Name, parse_name
+from torchdoa.io._text.names import UNITS, Name, parse_name, parse_names
 from torchdoa.io._text.notes import SUMMARIES, set_notes_aside
 
 _SAMPLE_ROWS = 200
@@ -28,6 +30,13 @@ _LABEL = re.compile(r"[^\d+\-.,(]|\d+[-/:]\d+[-/:]\d|\d+[A-Z]$")
 # Negative numbers as accountants write them.
 _ACCOUNTING = re.compile(r"\(\d*[.,]\d+\)|\d*[.,]\d+-")
 _THOUSANDS = re.compile(r"[+-]?[1-9]\d{0,2},\d{3}")
+
+
+class Label(NamedTuple):
+    """A column of names or notes."""
+
+    name: Name
+    cells: list[str]
 
 
 @dataclass(frozen=True)
@@ -41,16 +50,21 @@ class Table:
     numbered: bool = False
     # The values of a column that the header calls an index.
     index: np.ndarray | None = None
-    # The cells of each column of names or notes.
-    labels: tuple[list[str], ...] = ()
+    labels: tuple[Label, ...] = ()
 
-    def having(self, role: str) -> list[int]:
+    def having(self, role: str | None) -> list[int]:
         return [place for place, name in enumerate(self.names) if name.role == role]
 
     def without(self, place: int) -> "Table":
         names = self.names[:place] + self.names[place + 1 :]
         columns = self.columns[:place] + self.columns[place + 1 :]
         return replace(self, names=names, columns=columns, numbered=False)
+
+    def take(self, rows: list[int]) -> "Table":
+        """Return some rows, in an order that no index overrides."""
+        labels = tuple(Label(name, [cells[row] for row in rows]) for name, cells in self.labels)
+        columns, lines = [column[rows] for column in self.columns], [self.lines[r] for r in rows]
+        return replace(self, columns=columns, lines=lines, index=None, labels=labels)
 
     def require_filled(self) -> None:
         gaps = ~np.isfinite(self.columns).all(axis=0)
@@ -59,13 +73,13 @@ class Table:
             raise Refusal(f"line {line} has an empty, NaN or infinite value; fill it in")
 
 
-def read_table(path: Path) -> Table:
+def read_table(path: Path, rewrite: Callable[[str], str] = str) -> Table:
     check_size(file_size(path), MAX_TEXT_BYTES, "the text", "save it as .npy")
-    return parse_table(path.read_bytes())
+    return parse_table(path.read_bytes(), rewrite)
 
 
-def parse_table(content: bytes) -> Table:
-    lines = split_lines(decode(content))
+def parse_table(content: bytes, rewrite: Callable[[str], str] = str) -> Table:
+    lines = split_lines(rewrite(decode(content)))
     known_delimiter, notes = set_notes_aside(lines)
     rows, comments, delimiter = split_rows(lines, known_delimiter)
     width, first = _first_full_row(rows)
@@ -104,7 +118,7 @@ def _first_full_row(rows: list[Row]) -> tuple[int, int]:
     return usual[0], forms.index(usual)
 
 
-def _counts(cells: list[str]) -> bool:
+def counts(cells: list[str]) -> bool:
     """Tell whether the cells are 0, 1, 2, ... or 1, 2, 3, ..."""
     return any(
         all(cell == str(count) for count, cell in enumerate(cells, start)) for start in (0, 1)
@@ -128,7 +142,8 @@ def _find_header(
             continue
         if all(map(_ACCOUNTING.fullmatch, cells)):
             raise Refusal(f"line {rows[place].line} has {cells[0][:40]!r} where a number belongs")
-        if all(cell.strip("[]()").lower() in {*UNITS, "", "-", "°"} for cell in cells):
+        is_units = all(cell.strip("[]()").lower() in {*UNITS, "", "-", "°"} for cell in cells)
+        if is_units or (place and _qualifies_degrees(cells, rows[place - 1].cells)):
             units, below_units = cells, place + 1
         elif header := _as_header(rows[place], width, certain=delimiter != SPACES):
             start = next(at for at in range(place + 1, first + 1) if _numbers_in(rows[at]))
@@ -150,9 +165,18 @@ def _find_header(
     for comment in reversed([item for item in comments if item.line < rows[start].line][-20:]):
         for mark in (delimiter, ",", SPACES):
             cells = split(comment.cells[0], mark)
-            if len(cells) == width and _reads_as_names(cells):
+            # The last columns may be empty in most rows, as the end date of a station is.
+            if len(cells) in (width, len(rows[first].cells)) and _reads_as_names(cells):
                 return cells, start
     return None, start
+
+
+def _qualifies_degrees(cells: list[str], above: list[str]) -> bool:
+    """Tell whether a row such as ``deg N, deg W`` lies under the names latitude and longitude."""
+    roles = [parse_name(cell).role for cell in above]
+    if len(cells) != len(above) or not {"latitude", "longitude"} <= set(roles):
+        return False
+    return not re.search("lat|lon", "".join(cells), re.IGNORECASE)
 
 
 def _numbers_the_columns(row: Row, below: list[Row], width: int) -> bool:
@@ -162,9 +186,9 @@ def _numbers_the_columns(row: Row, below: list[Row], width: int) -> bool:
         return False
     if not is_number(corner):
         labelled = not corner or all(is_number(other.cells[0]) for other in below)
-        return bool(rest) and _counts(rest) and labelled and (not corner or len(rest) > 1)
+        return bool(rest) and counts(rest) and labelled and (not corner or len(rest) > 1)
     cells = [cell for other in below for cell in other.cells if cell]
-    if corner != "0" or not _counts([corner, *rest]) or not cells:
+    if corner != "0" or not counts([corner, *rest]) or not cells:
         return False
     if all(cell.startswith("(") or cell.endswith("j") for cell in cells):
         return True
@@ -240,39 +264,39 @@ def _to_columns(header: list[str] | None, body: list[Row], notes: dict[int, list
                 "or the line is a note, which should start with #"
             )
     lines = [row.line for row in body]
-    titles = (header or []) + [""] * width
+    titles = parse_names((header or []) + [""] * width)
     columns: list[np.ndarray] = []
     names, labels, index, numbered = [], [], None, False
     for place in range(width):
-        name, cells = parse_name(titles[place]), [row.cells[place] for row in body]
+        name, cells = titles[place], [row.cells[place] for row in body]
         if name.role == "note" and width > 1:
             cells = [
                 notes[row.line].pop(0) if notes.get(row.line) else row.cells[place] for row in body
             ]
-            labels.append(cells)
+            labels.append(Label(name, cells))
             # Names that are numbers order the rows, unless a proper index does.
             is_name = re.search("name|label", name.text, re.IGNORECASE)
             if is_name and index is None and all(map(str.isdecimal, cells)):
                 index = np.array(cells, float)
             continue
         values = [number(cell) for cell in cells]
-        blank_corner = header and place == 0 and not name.text and _counts(cells)
+        blank_corner = header and place == 0 and not name.text and counts(cells)
         if (name.role in ("index", "time") or blank_corner) and width > 1:
             if name.role != "time" and None not in values:
                 index = np.array(values).real
-            labels.append(cells)
+            labels.append(Label(name, cells))
             continue
         if name.role in _LABEL_ROLES and not any(map(is_number, cells)):
             # With no header, an empty column among the numbers may be a dead sensor's.
             padding = name.role is None and (header or not columns)
             if _are_labels(cells) if any(cells) else padding:
-                labels.append(cells)
+                labels.append(Label(name, cells))
                 continue
         if None in values:
             at = values.index(None)
             raise Refusal(f"line {lines[at]} has {cells[at][:40]!r} where a number belongs")
         if not columns:
-            numbered = not name.role and not name.text and len(cells) > 1 and _counts(cells)
+            numbered = not name.role and not name.text and len(cells) > 1 and counts(cells)
         names.append(name)
         columns.append(np.array(values))
     if not columns:

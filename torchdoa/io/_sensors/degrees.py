@@ -1,0 +1,119 @@
+"""Latitude and longitude in a table: their hemispheres, and degrees that no header declares."""
+
+import re
+
+import numpy as np
+
+from torchdoa.io._guards import Refusal
+from torchdoa.io._text.names import DEGREES, METRES, words_of
+from torchdoa.io._text.table import Table
+
+_HEMISPHERES = {
+    "latitude": dict.fromkeys(("n", "north", "northern"), 1)
+    | dict.fromkeys(("s", "south", "southern", "sud", "süd", "sur"), -1),
+    "longitude": dict.fromkeys(("e", "east", "eastern"), 1)
+    | dict.fromkeys(("w", "west", "western", "ouest", "oeste", "ovest"), -1),
+}
+_SIGNS = {"positive": 1, "pos": 1, "plus": 1, "negative": -1, "neg": -1, "minus": -1}
+# "O" is east in German, and west in French and Spanish.
+_UNREAD = re.compile("(arc)?(min(ute)?|sec(ond)?)s?|d+m+s*|gon|grads?|(micro|milli)deg.*|o")
+_UNCERTAINTY = {"err", "error", "sigma", "std", "sd", "uncertainty", "accuracy"}
+_HEMISPHERE_COLUMN = re.compile("[nsew]{1,2}|hem.*|dir.*|ref|north|south|east|west")
+# 39.47N, 110.74° W, W110.74 and 39°28'21.7"N. A bare 12N is a station's name.
+_ANGLE = re.compile(
+    r"""(?<![\w.+-])(?P<before>[NSEW](?=\d+[.°º]))?(?P<degrees>\d+(?:\.\d+|(?=\ ?[°º])))
+    (?:\ ?[°º](?:\ ?(?P<minutes>\d+(?:\.\d+)?)['\u2019\u2032]
+    (?:\ ?(?P<seconds>\d+(?:\.\d+)?)(?:""|"|''|\u2033))?)?)?
+    (?(before)|(?:\ (?=[NSEW][ \t]*(?:[,;|"\t\r\n]|$)|[NSEW]\ +[\d+-]))?(?P<after>[NSEW]))
+    (?![\w.+-])""",
+    re.VERBOSE,
+)
+
+
+def with_signed_degrees(text: str) -> str:
+    """Write angles that carry their hemisphere as plain numbers, under a header that needs them."""
+
+    def signed(match: re.Match[str]) -> str:
+        digits = match["degrees"]
+        if match["minutes"]:
+            seconds = 60 * float(match["minutes"]) + float(match["seconds"] or 0)
+            digits = repr(float(digits) + seconds / 3600)
+        return "-" * ((match["before"] or match["after"]) in "SW") + digits
+
+    start = text[:10_000].lower()
+    is_named = "lat" in start and ("lon" in start or "lng" in start)
+    return _ANGLE.sub(signed, text) if is_named else text
+
+
+def is_geographic(table: Table) -> bool:
+    """Tell whether the table places the sensors by degrees. With both kinds, x and y are used."""
+    in_degrees = table.having("latitude") or table.having("longitude")
+    return bool(in_degrees) and not (table.having("x") and table.having("y"))
+
+
+def signed_degrees(table: Table, role: str) -> np.ndarray:
+    """Return the "latitude" in degrees north, or the "longitude" in degrees east."""
+    places = [at for at in table.having(role) if _UNCERTAINTY.isdisjoint(table.names[at].owner)]
+    if not places:
+        raise Refusal(f"none of its columns is named {role}; name that one, or give x and y")
+    if len(places) > 1:
+        raise Refusal(f"it has several columns for the {role}; keep one, in decimal degrees")
+    name, values = table.names[places[0]], table.columns[places[0]]
+    if name.unit in METRES or any(map(_UNREAD.fullmatch, words_of(name.text))):
+        raise Refusal(f"the unit of {name.text!r} is not understood; give signed decimal degrees")
+    sign, is_spelled_out = _header_sign(name.text, _HEMISPHERES[role])
+    signs = _row_signs(table, role)
+    if signs is not None:
+        is_doubtful = (values.real < 0).any() and ((values.real < 0) != (signs < 0)).any()
+        values = abs(values) * signs
+    else:
+        # -110 under "Longitude (W)" is as often a sign said twice as it is 110 east.
+        is_doubtful = sign < 0 and not is_spelled_out and (values.real < 0).all()
+        values = sign * values
+    if is_doubtful:
+        raise Refusal(
+            f"the values under {name.text!r} have both a minus sign and a hemisphere; keep one"
+        )
+    return values * DEGREES.get(name.unit or "deg", 1.0)
+
+
+def _header_sign(text: str, hemispheres: dict[str, int]) -> tuple[int, bool]:
+    """Return -1 if a header counts south or west, and whether it does so in so many words."""
+    # A minus touches one word, as in "+E/-W", where a hyphen touches two or none.
+    spelled = re.sub(r"(?<![\w-])-(?=[^\W\d])|(?<=[^\W\d])-(?![\w-])", " minus ", text)
+    words = words_of(spelled.replace("+/-", " ").replace("+", " plus "))
+    sides = [hemispheres[word] for word in words if word in hemispheres]
+    signs = [_SIGNS[word] for word in words if word in _SIGNS]
+    if not (sides and signs):
+        return -1 if set(sides) == {-1} else 1, False
+    stated = {side * sign for side, sign in zip(sides, signs, strict=False)}
+    if len(sides) != len(signs) or len(stated) > 1:
+        raise Refusal(f"the sign of {text!r} is not understood; give degrees north and east")
+    return stated.pop(), True
+
+
+def _row_signs(table: Table, role: str) -> np.ndarray | None:
+    """Return the signs in a column of hemispheres, such as N and S, if there is one."""
+    sides = _HEMISPHERES[role]
+    for name, cells in table.labels:
+        if all(_HEMISPHERE_COLUMN.fullmatch(str(word)) for word in name.owner):
+            # A quadrant such as NW has a letter for each coordinate.
+            rows = ([*cell] if len(cell) == 2 else [cell] for cell in map(str.lower, cells))
+            signs = [sum(sides.get(part, 0) for part in parts) for parts in rows]
+            if all(sign in (-1, 1) for sign in signs):
+                return np.array(signs)
+    return None
+
+
+def look_like_degrees(positions: np.ndarray, *, is_seismic: bool) -> bool:
+    """Tell whether the first two coordinates are a small cluster far from the origin.
+
+    So is an array that is given in the coordinates of a room, but rooms are seldom 10 m long.
+    """
+    columns = positions.reshape(len(positions), -1).T
+    if len(columns) > 2 and (columns[0] == columns[0].round()).all():
+        columns = columns[1:]  # Stations numbered in digits.
+    sizes, span = abs(columns[:2]), np.ptp(columns[:2], axis=1).max()
+    is_in_range = sizes.all() and sizes.max() <= 360 and sizes.max(axis=1).min() <= 180
+    is_far = sizes.min(axis=1).max() > max(3 * span, 0 if is_seismic else 10)
+    return bool(is_in_range and is_far and 0 < span <= 10)
