@@ -10,6 +10,7 @@ from collections.abc import Sequence
 import typer
 
 from torchdoa.cli._options import CalibrateOptions, CompileOptions, Options, app
+from torchdoa.cli._patterns import with_patterns_expanded
 from torchdoa.cli._wording import with_flags
 
 __all__ = ["main"]
@@ -57,6 +58,7 @@ def _dispatch(options: Options | CalibrateOptions | CompileOptions) -> None:
         for name in compile_kernels():
             print(f"{name} is ready", flush=True)
         return
+    options = with_patterns_expanded(options)
     options.check()
     if isinstance(options, CalibrateOptions):
         from torchdoa.cli._calibrate import calibrate_files

@@ -36,8 +36,8 @@ class Inputs:
         list[Path],
         typer.Argument(
             metavar="FILE...",
-            help="NumPy, MAT, HDF5, SigMF, raw IQ, WAV, FLAC, SAC, miniSEED or CSV;"
-            " or one file per channel.",
+            help="NumPy, MAT, HDF5, Octave, SigMF, raw IQ, WAV, FLAC, SAC, miniSEED or CSV;"
+            " or one file per channel. Patterns such as *.sac are expanded.",
             show_default=False,
         ),
     ]
