@@ -1,3 +1,6 @@
+import csv
+from pathlib import Path
+
 import hdf5storage
 import numpy as np
 import pytest
@@ -258,3 +261,13 @@ def test_a_row_of_units_alone_is_a_header(table):
 def test_negative_magnitudes_are_refused(table):
     with pytest.raises(ValueError, match="add _db"):
         read_gains(table("gain,phase_deg\n2,90\n-1,0\n3,180"))
+
+
+def test_the_gains_file_of_0_2_0_still_opens():
+    """That release's ``torchdoa calibrate`` wrote it, for six sensors of which one was dead."""
+    path = Path(__file__).parents[1] / "fixtures" / "gains_v1.csv"
+    written = csv.DictReader(path.read_text().splitlines()[2:])
+    gains = read_gains(path)
+    assert gains.tolist() == [complex(float(row["real"]), float(row["imag"])) for row in written]
+    assert_allclose(abs(gains), [1, 1.2, 0.8, 1, 1.1, 0.9], atol=2e-3)
+    assert_allclose(np.angle(gains, deg=True), [0, 20, -15, 0, 30, -25], atol=0.05)
