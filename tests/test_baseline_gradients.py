@@ -95,6 +95,24 @@ def test_second_and_forward_derivatives(kind):
     assert torch.autograd.gradgradcheck(angles, step)
 
 
+@pytest.mark.slow
+def test_the_gradient_of_wsf_is_right_where_it_fits_badly():
+    """Gauss and Newton's Hessian is far from the true one for close sources in strong noise."""
+    data, change = (
+        td.simulate(
+            LINE, np.array([-40.0, 10, 14]), snapshots=30, snr_db=0, batch=24, seed=seed
+        ).data
+        for seed in (0, 1)
+    )
+    steps = torch.zeros(24, 1, 1, dtype=torch.float64, requires_grad=True)
+    angles, ahead, back = (td.WSF(LINE)(data + h * change, 3).angles for h in (steps, 1e-3, -1e-3))
+    slopes = torch.autograd.grad(angles.sum(), steps)[0].flatten()
+    apart = (angles.diff().amin(1) > 1) & (angles.abs().amax(1) < 85)
+    assert apart.sum() > 12
+    expected = (ahead - back).sum(1) / 2e-3
+    torch.testing.assert_close(slopes[apart], expected[apart], rtol=1e-2, atol=1e-2)
+
+
 @pytest.mark.parametrize("kind", ROOTED)
 def test_a_learned_covariance_trains_from_the_identity(kind):
     """The network starts at R = I, and must learn to undo the phase errors of the array."""

@@ -84,6 +84,21 @@ def is_known_false(flags: Tensor) -> bool:
     return is_readable(flags) and not flags.any()
 
 
+def mapped(function: Callable[..., Tensor], *states: Any) -> Any:
+    """Apply ``function`` to the tensors at each place in nested tuples of one shape."""
+    if not isinstance(first := states[0], tuple):
+        return None if first is None else function(*states)
+    parts = [mapped(function, *fields) for fields in zip(*states, strict=True)]
+    return getattr(first, "_make", tuple)(parts)
+
+
+def choose(condition: Tensor, new: Value, old: Value) -> Value:
+    """Take each sample from ``new`` where ``condition`` holds, through nested tuples."""
+    return mapped(
+        lambda a, b: a if a is b else a.where(condition.view(-1, *[1] * (a.ndim - 1)), b), new, old
+    )
+
+
 def refuse_tracing(obstacle: str) -> None:
     """Stop ``torch.jit.trace``, which would record what this call does to its example as fixed."""
     if torch.jit.is_tracing():

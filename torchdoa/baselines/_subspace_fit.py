@@ -1,7 +1,8 @@
 """The search for the K directions whose responses best span a target."""
 
 from collections.abc import Iterator
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
+from typing import NamedTuple
 
 import torch
 from torch import Tensor
@@ -9,14 +10,27 @@ from torch import Tensor
 from torchdoa.arrays import Manifold
 from torchdoa.dictionaries import Grid, least_squares, squared_magnitude
 from torchdoa.estimates import beam_powers
+from torchdoa.fitting import Expansion, implicit, jacobian_by_differences, minimise, pseudo_solver
 from torchdoa.modules import carries_derivative
 
 _STEPS = 50
 _SETTLED = 1e-7  # degrees
 _SWEEPS = 3
 _WIDEST_SPLIT = 20.0  # degrees, for a source at endfire
-# Each undamped step from the optimum shrinks the error of its derivative by the relative misfit.
-_STEPS_FOR_GRADIENTS = 6
+_NUDGE = 1e-4  # degrees, of the differences that give the exact Hessian
+
+
+class _Misfit(NamedTuple):
+    places: Tensor
+    cost: Tensor  # (B,)
+    gradient: Tensor  # (B, axes K), halved like the Hessian
+    hessian: Tensor  # of Gauss and Newton
+
+    def expansion(self, *_: Tensor) -> Expansion:
+        diagonal = self.hessian.diagonal(0, 1, 2)
+        # The target's energy is at most 1, so the floor acts only where the response stands still.
+        scales = diagonal + 1e-3 * diagonal.amax(1, keepdim=True) + 1e-17
+        return Expansion(self.gradient, self.hessian, scales)
 
 
 @dataclass(frozen=True)
@@ -35,14 +49,19 @@ class SubspaceFit:
         wanted = self.target, self.manifold.rates, self.manifold.mixing
         if not any(map(carries_derivative, wanted)):
             return places
-        # A fit that is held by an edge of the grid, or by nothing at all, has no derivative.
-        with torch.no_grad():
-            steady = (self._undamped(places) - places).abs().amax((1, 2)) < 1e-3
-        moved = self._of(steady)._undamped(places[steady])  # noqa: SLF001
-        return places.index_put((steady,), moved)
 
-    def _of(self, chosen: Tensor) -> "SubspaceFit":
-        return replace(self, target=self.target[chosen], live=self.live[chosen])
+        def gradient(flat: Tensor) -> Tensor:
+            return self._misfit(flat.view_as(places), self.target, self.live).gradient
+
+        with torch.no_grad():
+            here, flat = self._misfit(places, self.target, self.live), places.flatten(1)
+        # A fit that is held by an edge of the grid, or by nothing at all, has no derivative.
+        step, solved = here.expansion().step(flat.new_tensor(1e-9))
+        steady = solved & (step.abs().amax(1) < 1e-3)
+        hessian = jacobian_by_differences(gradient, flat, flat.new_full(flat.shape[1:], _NUDGE))
+        solve = pseudo_solver(hessian, steady[:, None], rtol=1e-11)
+        # The descent ends within its tolerance, and one exact step within rounding error.
+        return implicit(flat - solve(here.gradient.detach()), gradient, solve).view_as(places)
 
     def _search(self, columns: Tensor, count: int) -> Tensor:
         """Add the sources one by one, then put each back anew (Ziskind and Wax 1988)."""
@@ -50,13 +69,13 @@ class SubspaceFit:
         places = columns.real.new_zeros(len(self.target), axes, 0)
         for _ in range(count):
             starts = self._with_one_more(places, columns), *self._splits(places)
-            fits, misfits = zip(*map(self._descend, starts), strict=True)
-            misfit, best = torch.stack(misfits).min(0)
-            places = torch.stack(fits)[best, torch.arange(len(best), device=best.device)]
+            fits, misfits = self._descend(*starts)
+            misfit, best = misfits.min(0)
+            places = fits[best, torch.arange(len(best), device=best.device)]
         for _ in range(_SWEEPS * (count > 1)):
             before = misfit
             for _ in range(count):
-                trial, lower = self._descend(self._with_one_more(places[..., 1:], columns))
+                (trial,), (lower,) = self._descend(self._with_one_more(places[..., 1:], columns))
                 better = lower < misfit * (1 - 1e-6)
                 places = trial.where(better[:, None, None], places.roll(-1, 2))
                 misfit = lower.where(better, misfit)
@@ -92,44 +111,33 @@ class SubspaceFit:
                 split[:, axis, -1] += reach[:, source].clamp(max=_WIDEST_SPLIT)
                 yield self._inside(split)
 
-    def _descend(self, places: Tensor) -> tuple[Tensor, Tensor]:
-        """Return the local optimum and its misfit ``(B,)``, by Levenberg and Marquardt's method."""
-        places, model = places.clone(), self._linearised(places)
-        damping = torch.full_like(model[0], 1e-3)
-        moving = torch.arange(len(places), device=places.device)
-        for _ in range(_STEPS):
-            start = places[moving]
-            step = _step(model[1][moving], model[2][moving], damping[moving, None])
-            trial = self._inside(start + step.view_as(start))
-            there = self._of(moving)._linearised(trial)  # noqa: SLF001
-            better = there[0] < model[0][moving]
-            for old, new in zip((places, *model), (trial, *there), strict=True):
-                old[moving[better]] = new[better]
-            damping[moving] *= torch.where(better, 0.1, 10)
-            moving = moving[(trial - start).abs().amax((1, 2)) > _SETTLED]
-            if not len(moving):
-                break
-        return places, model[0]
+    def _descend(self, *starts: Tensor) -> tuple[Tensor, Tensor]:
+        """Return the local optimum from each of S starts, and its misfit ``(S, B)``."""
 
-    def _undamped(self, places: Tensor) -> Tensor:
-        for _ in range(_STEPS_FOR_GRADIENTS):
-            _, descent, curvature = self._linearised(places)
-            places = places + _step(descent, curvature, 1e-9).view_as(places)
-        return places
+        def move(fit: _Misfit, step: Tensor, *data: Tensor) -> _Misfit:
+            return self._misfit(self._inside(fit.places + step.view_as(fit.places)), *data)
 
-    def _linearised(self, places: Tensor) -> tuple[Tensor, Tensor, Tensor]:
-        """Return the misfit, and half its downhill gradient and its Gauss-Newton Hessian."""
+        def is_last(fit: _Misfit, trial: _Misfit, _: Tensor) -> Tensor:
+            return (trial.places - fit.places).abs().amax((1, 2)) <= _SETTLED
+
+        data = [values.repeat(len(starts), 1, 1) for values in (self.target, self.live)]
+        fit = self._misfit(torch.cat(starts), *data)
+        fit, _ = minimise(fit, _Misfit.expansion, move, is_last, *data, limit=_STEPS)
+        return fit.places.unflatten(0, (len(starts), -1)), fit.cost.view(len(starts), -1)
+
+    def _misfit(self, places: Tensor, target: Tensor, live: Tensor) -> _Misfit:
         responses, slopes = self.manifold.slopes(*places.unbind(1))
-        responses, turns = responses * self.live, torch.cat(slopes, dim=2) * self.live
-        both = torch.cat([self.target, turns], dim=2)
-        fitted, width = least_squares(responses, both), self.target.shape[2]
+        responses, turns = responses * live, torch.cat(slopes, dim=2) * live
+        both = torch.cat([target, turns], dim=2)
+        fitted, width = least_squares(responses, both), target.shape[2]
         outside = both - responses @ fitted
         residual, turns = outside[..., :width], outside[..., width:]
         rows = fitted[..., :width].repeat(1, len(slopes), 1)
-        return (
+        return _Misfit(
+            places,
             squared_magnitude(residual).sum((1, 2)),
-            (turns.mH @ residual * rows.conj()).real.sum(2),
-            (turns.mH @ turns * (rows @ rows.mH).conj()).real.contiguous(),
+            -(turns.mH @ residual * rows.conj()).real.sum(2),
+            (turns.mH @ turns * (rows @ rows.mH).conj()).real,
         )
 
     def _inside(self, places: Tensor) -> Tensor:
@@ -144,10 +152,3 @@ class SubspaceFit:
         over = (places[:, 1:].abs() > 90) & (self.grid.start is not None)
         elevations = places[:, 1:].where(~over, 180 * places[:, 1:].sign() - places[:, 1:])
         return torch.cat([azimuths + 180 * over, elevations.clamp(lowest, highest)], dim=1)
-
-
-def _step(descent: Tensor, curvature: Tensor, damping: Tensor | float) -> Tensor:
-    diagonal = curvature.diagonal(0, 1, 2)
-    # The target's energy is at most 1, so the floor acts only where the response stands still.
-    ridge = damping * (diagonal + 1e-3 * diagonal.amax(1, keepdim=True)) + 1e-20
-    return torch.linalg.solve(curvature + ridge.diag_embed(), descent)

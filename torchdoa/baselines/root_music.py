@@ -6,6 +6,7 @@ import torch
 from torch import Tensor
 
 from torchdoa.baselines._subspace import LineMethod
+from torchdoa.fitting import implicit
 
 # Rounding moves a root this near the unit circle by a noticeable share of the way to its twin.
 _DOUBLE_ROOT = 1e-4
@@ -46,22 +47,22 @@ class RootMUSIC(LineMethod):
 def _phases(roots: Tensor, coefficients: Tensor) -> Tensor:
     """Return the phases of ``roots`` ``(B, K)``, with their derivatives in the coefficients.
 
-    Newton's steps from a root stay there, and carry its derivatives. A null that is exact makes a
-    double root, which has none. Its phase is that of the null's minimum, a simple root of the
-    polynomial whose coefficients are weighted by their lags.
+    A null that is exact makes a double root, which has none. Its phase is that of the null's
+    minimum, a simple root of the polynomial whose coefficients are weighted by their lags.
     """
     degree = coefficients.shape[1] - 1
     powers = torch.arange(degree, -1, -1, device=roots.device)
     double = (roots.abs() > 1 - _DOUBLE_ROOT)[..., None]
     terms = coefficients[:, None] * torch.where(double, powers - degree // 2, 1)
     terms = terms * torch.polar(roots.abs()[..., None] ** powers, roots.angle()[..., None] * powers)
+    slopes = (terms.detach() * powers).sum(2)
     # Roots that meet away from the circle, as they do for R = I, mark no direction.
-    simple = (terms.detach() * powers).sum(2).abs() > 1e-8
-    shift = torch.zeros_like(roots)  # of the root's logarithm
-    for _ in range(2):
-        moved = terms * (shift[..., None] * powers).exp()
-        error = moved.sum(2) - terms.detach().sum(2)
-        shift = shift - simple * error / (moved * powers).sum(2).where(simple, 1)
+    inverses = (1 / slopes).where(slopes.abs() > 1e-8, 0)
+    shift = implicit(  # of the root's logarithm
+        torch.zeros_like(roots),
+        lambda s: (terms * (s[..., None] * powers).exp()).sum(2),
+        inverses.mul,
+    )
     return roots.angle() + shift.imag
 
 

@@ -2,12 +2,14 @@
 
 from dataclasses import dataclass, replace
 from functools import cached_property
+from operator import attrgetter
 
 import torch
 from torch import Tensor
 
 from torchdoa.arrays import Manifold, Places
 from torchdoa.dictionaries import least_squares, squared_magnitude
+from torchdoa.fitting import Expansion, minimise
 
 _STEPS = 100
 # A direction of the unknowns with this share of the information of the others has none.
@@ -39,12 +41,12 @@ class GainFit:
     @cached_property
     def misfits(self) -> Tensor:
         """The share ``(C, K)`` of each eigenvector that the model does not explain."""
-        return squared_magnitude(self._projector @ self.vectors).sum(1)
+        return squared_magnitude(self._model[0] @ self.vectors).sum(1)
 
     @cached_property
-    def cost(self) -> float:
+    def cost(self) -> Tensor:
         """Twice the negative log likelihood, which is chi-squared at the optimum."""
-        return 2 * float((self.weights * self.misfits).sum())
+        return 2 * (self.weights * self.misfits).sum()
 
     @cached_property
     def freedom(self) -> int:
@@ -80,20 +82,13 @@ class GainFit:
         return replace(self, gains=gains, places=self.places._replace(angles=angles))
 
     def converged(self) -> "GainFit":
-        """Return the nearest optimum, by Levenberg and Marquardt's method."""
-        fit, damping = self, 1e-4
-        for _ in range(_STEPS):
-            step = fit.step(damping)
-            trial = fit.moved(step)
-            change = trial.cost / fit.cost - 1 if fit.cost else 0
-            fit, damping = (trial, damping / 10) if change < 0 else (fit, damping * 10)
-            if abs(change) < 1e-6 or step.abs().max() < 1e-8:
-                break
-        return fit
+        """Return the nearest optimum."""
 
-    def step(self, damping: float) -> Tensor:
-        values, vectors = self._information
-        return vectors @ (self._normal[1] @ vectors / (values.abs() + damping) * (values > _NULL))
+        def is_last(fit: GainFit, trial: GainFit, _: Tensor) -> Tensor:
+            return (trial.cost - fit.cost).abs() <= 1e-6 * (1 + fit.cost)
+
+        steps = attrgetter("_expansion"), GainFit.moved
+        return minimise(self, *steps, is_last, limit=_STEPS, first_damping=1e-4)[0]
 
     def with_excess(self) -> "GainFit":
         """Refit with the model error that brings the cost down to its degrees of freedom.
@@ -109,42 +104,39 @@ class GainFit:
         return replace(self, excess=float(excess)).converged()
 
     @cached_property
-    def _responses(self) -> tuple[Tensor, Tensor]:
-        """B, and its slopes in the azimuths, ``(C, M, K)``."""
+    def _model(self) -> tuple[Tensor, Tensor, Tensor]:
+        """I - B B^+, B^+, and the slopes of A in the azimuths."""
         responses, slopes = self.manifold.slopes(*self.places)
-        return self.gains[:, None] * responses, self.gains[:, None] * slopes[0]
-
-    @cached_property
-    def _projector(self) -> Tensor:
-        responses = self._responses[0]
+        responses = self.gains[:, None] * responses
         identity = torch.eye(len(self.gains), dtype=responses.dtype, device=responses.device)
-        return identity - responses @ least_squares(responses, identity)
+        inverse = least_squares(responses, identity)
+        return identity - responses @ inverse, inverse, slopes[0]
 
     @cached_property
-    def _normal(self) -> tuple[Tensor, Tensor]:
-        """The Fisher information of the unknowns, and the gradient of the log likelihood."""
-        (responses, slopes), projector = self._responses, self._projector
+    def _expansion(self) -> Expansion:
+        """That of the negative log likelihood, with the Fisher information for its Hessian."""
+        projector, inverse, slopes = self._model
         target = self.vectors * self.weights.sqrt()[:, None]
-        rows, residual = least_squares(responses, target), projector @ target
-        fitted = responses @ rows
+        rows, residual = inverse @ target, projector @ target
+        fitted = target - residual
         gains = (projector * (fitted @ fitted.mH).conj()).sum(0)
         pull = (fitted.conj() * residual).sum((0, 2))
 
-        turns = (projector @ slopes)[self.free]
-        rows, fitted, residual = rows[self.free], fitted[self.free], residual[self.free]
+        free, turns = self.free.nonzero()[:, 0], projector @ (self.gains[:, None] * slopes)
+        turns, rows, fitted, residual = turns[free], rows[free], fitted[free], residual[free]
         angles = (turns.mH @ turns * (rows @ rows.mH).conj()).real
         mixed = (turns * (fitted.conj() @ rows.mT)).transpose(0, 1).flatten(1)
         top = torch.cat([gains, 1j * gains, mixed], dim=1)
         bottom = [mixed.real.T, mixed.imag.T, torch.block_diag(angles.new_zeros(0, 0), *angles)]
-        information = torch.cat([top.real, top.imag, torch.cat(bottom, dim=1)])
+        information = 2 * torch.cat([top.real, top.imag, torch.cat(bottom, dim=1)])
         turning = (turns.mH @ residual * rows.conj()).real.sum(2).flatten()
-        return 2 * information, 2 * torch.cat([pull.real, pull.imag, turning])
+        gradient = -2 * torch.cat([pull.real, pull.imag, turning])
+        scales = information.diagonal().clamp(min=1e-16 * float(information.diagonal().max()))
+        return Expansion(gradient, information, scales)
 
     @cached_property
     def _information(self) -> tuple[Tensor, Tensor]:
         """The information's eigenvalues at a unit diagonal, and its vectors scaled back."""
-        information = self._normal[0]
-        diagonal = information.diagonal()
-        scale = diagonal.clamp(min=1e-16 * float(diagonal.max())).rsqrt()
+        information, scale = self._expansion.hessian, self._expansion.scales.rsqrt()
         values, vectors = torch.linalg.eigh(information * scale * scale[:, None])
         return values, vectors * scale[:, None]

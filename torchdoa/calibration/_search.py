@@ -31,8 +31,8 @@ def best_fit(blank: GainFit, array: Array, live: Tensor) -> tuple[GainFit, bool]
     else:
         starts = [blank]
     fits = [_located(start, array, live).converged() for start in starts]
-    best = min(fits, key=lambda fit: fit.cost)
-    slack = _TIE * max(1, best.cost / max(best.freedom, 1))
+    best = min(fits, key=lambda fit: float(fit.cost))
+    slack = _TIE * max(1, float(best.cost) / max(best.freedom, 1))
     tied = [fit for fit in fits if fit.cost <= best.cost + slack]
     chosen = max(tied, key=lambda fit: float(fit.gains.sgn().sum().abs()))
     gaps = [short_way(fit.places.angles - chosen.places.angles).abs().max() for fit in tied]

@@ -8,7 +8,7 @@ from torch import Tensor
 from torchdoa.dictionaries import Dictionary, Samples, least_squares, noise_peak, squared_magnitude
 from torchdoa.estimates._beams import beam_powers, double_atoms
 from torchdoa.estimates._peaks import Peaks, highest_peak
-from torchdoa.modules import is_known_false
+from torchdoa.modules import choose, is_known_false
 
 DYNAMIC_RANGE_DB = 20.0
 
@@ -65,7 +65,7 @@ def refit(dictionary: Dictionary, samples: Samples, fit: PeakFit) -> PeakFit:
         better = moved.misfit < fit.misfit * (1 - 1e-5)
         if is_known_false(better):
             break
-        fit = _choose(better, moved, fit)
+        fit = choose(better, moved, fit)
     return fit
 
 
@@ -96,7 +96,7 @@ def pursue(
             keep = running
         count = count.masked_fill(keep, size)
         absent = added._replace(found=torch.zeros_like(added.found))
-        best = best._replace(peaks=_choose(keep, fit.peaks, _extend(best.peaks, absent)))
+        best = best._replace(peaks=choose(keep, fit.peaks, _extend(best.peaks, absent)))
         running = running & (size - count < _PATIENCE) & (fit.misfit > 1e-12 * samples.energy)
         if is_known_false(running):
             break
@@ -137,10 +137,3 @@ def _extend(peaks: Peaks, more: Peaks) -> Peaks:
     pairs: Any = zip(peaks, more, strict=True)
     joined: Any = (None if old is None else torch.cat([old, new], dim=1) for old, new in pairs)
     return Peaks(*joined)
-
-
-def _choose(condition: Tensor, new: Any, old: Any) -> Any:
-    """Take each sample from ``new`` where ``condition`` holds, through nested named tuples."""
-    if isinstance(new, tuple):
-        return type(new)(*(_choose(condition, *pair) for pair in zip(new, old, strict=True)))
-    return None if new is None else new.where(condition.view(-1, *[1] * (new.ndim - 1)), old)

@@ -6,6 +6,7 @@ from torch import Tensor
 
 from torchdoa.arrays import Manifold
 from torchdoa.dictionaries import Samples, squared_magnitude
+from torchdoa.fitting import implicit, jacobian_by_differences, pseudo_solver
 from torchdoa.robust._findings import Findings
 from torchdoa.robust._layout import Layout
 
@@ -58,27 +59,21 @@ def with_gradients(
             inverse.diagonal(0, 1, 2).real,
         )
 
-    def moved(points: Tensor, step: Tensor) -> Tensor:
+    def moved(step: Tensor) -> Tensor:
         return points.index_add(2, tensor(np.array(axes)), step.view(size, width, len(axes)))
+
+    def slope(step: Tensor) -> Tensor:
+        return fitted(moved(step))[0]
 
     if width:
         lengths = np.array([57.3, 57.3, 1 / (1 + layout.radius)])[axes] * (_STEP / layout.sharpness)
-        with torch.no_grad():
-            columns = [
-                (fitted(moved(points, step))[0] - fitted(moved(points, -step))[0])
-                / (2 * step.max())
-                for step in tensor(np.diag(np.tile(lengths, width)))[:, None].repeat(1, size, 1)
-            ]
+        still = points.new_zeros(size, width * len(axes))
+        hessian = jacobian_by_differences(slope, still, tensor(np.tile(lengths, width)))
         # A source at an edge of the grid, or one that is far, stays there.
         where = findings.directions
         inside = (np.abs(where[..., :2, None] - layout.bounds.T) > 1e-5).all(3)
         free = tensor(np.c_[inside, where[..., 3:] > 0][..., axes]) & used[..., None]
-        free = free.flatten(1)
-        hessian = torch.stack(columns, dim=1).detach() * (free[:, None] & free[..., None])
-        inverse = torch.linalg.pinv(hessian, rtol=1e-11, hermitian=True)
-        for _ in range(2):  # Each makes one more order of derivatives right.
-            slope = fitted(points)[0]
-            points = moved(points, -inverse @ (slope - slope.detach())[..., None])
+        points = moved(implicit(still, slope, pseudo_solver(hessian, free.flatten(1), rtol=1e-11)))
     _, amplitudes, residual, noise_gains = fitted(points)
     noise = residual * tensor(sources.noise_power / np.maximum(sources.residual, 1e-300))
     powers = squared_magnitude(amplitudes).sum(2) / samples.weight - noise[:, None] * noise_gains

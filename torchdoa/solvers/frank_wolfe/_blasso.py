@@ -14,13 +14,13 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
+from torchdoa import fitting
 from torchdoa.arrays import Manifold
 from torchdoa.dictionaries import root
+from torchdoa.fitting import ROUNDING, Expansion
 from torchdoa.solvers.frank_wolfe._atom_search import AtomSearch, inner, unit_atoms
-from torchdoa.unrolling import iterate
 
 NEWTON_LIMIT = 100
-PRECISION = 1e-13  # changes of J below this share of it are rounding error
 ALIKE = 0.99  # atoms that correlate this well are offered a merger
 
 
@@ -33,8 +33,17 @@ class Measure(NamedTuple):
     lam: Tensor  # (B, 1)
     shrinkage: Tensor  # (B, 1): the price of weight on a strong atom over that on a weak one
 
+    @property
+    def unknowns(self) -> Tensor:
+        return torch.cat([self.weights, self.angles], dim=1)
+
+    def at(self, unknowns: Tensor) -> "Measure":
+        weights, angles = unknowns.chunk(2, dim=1)
+        return self._replace(weights=weights, angles=angles)
+
 
 class Regression(NamedTuple):
+    measure: Measure
     atoms: tuple[Tensor, Tensor, Tensor]  # A and its two derivatives, (B, M, K)
     system: Tensor  # I + A^H A T
     amplitudes: Tensor  # X, (B, K, C)
@@ -52,7 +61,7 @@ def fit(manifold: Manifold, measure: Measure) -> Regression:
     residual = y - a @ amplitudes
     price = lam.square() * weights * (shrinkage + (1 - shrinkage) / (1 + weights))
     cost = inner(residual, residual).sum(1) + (inner(pulls, amplitudes) + price).sum(1)
-    return Regression(atoms, system, amplitudes, residual, cost / 2)
+    return Regression(measure, atoms, system, amplitudes, residual, cost / 2)
 
 
 def objective(fitted: Regression, lam: Tensor) -> Tensor:
@@ -86,60 +95,36 @@ def add_atom(manifold: Manifold, measure: Measure, angle: Tensor, wanted: Tensor
     return measure._replace(weights=weights, angles=angles)
 
 
-class _Descent(NamedTuple):
-    unknowns: Tensor  # (B, 2 K): the weights, then the angles
-    low: Tensor
-    high: Tensor
-    damping: Tensor  # (B,)
-    y: Tensor
-    lam: Tensor
-    shrinkage: Tensor
-
-    def measure(self, unknowns: Tensor) -> Measure:
-        weights, angles = unknowns.chunk(2, dim=1)
-        return Measure(weights, angles, self.y, self.lam, self.shrinkage)
-
-
 def minimise(search: AtomSearch, measure: Measure, *, slide: bool) -> tuple[Measure, Tensor]:
     """Minimise J over the weights, and with ``slide`` the angles too, by damped Newton steps.
 
     Also returns which samples have converged.
     """
 
-    def update(state: _Descent, _: int) -> tuple[_Descent, Tensor]:
-        unknowns, low, high, damping = state[:4]
-        here = state.measure(unknowns)
-        fitted = fit(search.manifold, here)
-        gradient, hessian, scales = _expansion(here, fitted)
+    def expand(fitted: Regression, low: Tensor, high: Tensor) -> Expansion:
+        unknowns, (gradient, hessian, scales) = fitted.measure.unknowns, _expansion(fitted)
         held = ((unknowns <= low) & (gradient >= 0)) | ((unknowns >= high) & (gradient <= 0))
-        held[:, here.weights.shape[1] :] |= here.weights == 0
-        system = _restrict(hessian + (damping[:, None] * scales).diag_embed(), ~held)
-        factor, failed = torch.linalg.cholesky_ex(system)
-        step = torch.cholesky_solve((gradient * ~held)[..., None], factor)[..., 0]
-        step = torch.where(failed[:, None] == 0, step, 0)
-        trial = (unknowns - step).clamp(low, high)
-        cost = fit(search.manifold, state.measure(trial)).cost
-        better = (failed == 0) & (cost <= fitted.cost * (1 + PRECISION))
-        state = state._replace(
-            unknowns=torch.where(better[:, None], trial, unknowns),
-            damping=torch.where(better, damping / 10, damping * 10).clamp(min=1e-12),
-        )
-        return state, (failed == 0) & ((gradient * step).sum(1) <= PRECISION * fitted.cost)
+        held[:, weights.shape[1] :] |= fitted.measure.weights == 0
+        return Expansion(gradient, hessian, scales, ~held)
+
+    def move(fitted: Regression, step: Tensor, low: Tensor, high: Tensor) -> Regression:
+        unknowns = (fitted.measure.unknowns + step).clamp(low, high)
+        return fit(search.manifold, fitted.measure.at(unknowns))
+
+    def is_last(fitted: Regression, _: Regression, promised: Tensor) -> Tensor:
+        return promised <= ROUNDING * fitted.cost
 
     weights, angles = measure[:2]
     low, high = search.bounds(angles) if slide else (angles, angles)
     # At the endfire of a line every slope is zero, so an atom must start a little inside.
     inset = ((high - low) / 2).clamp(max=search.step / 2)
-    angles = angles.clamp(low + inset, high - inset)
-    start = _Descent(
-        torch.cat([weights, angles], dim=1),
-        torch.cat([torch.zeros_like(weights), low], dim=1),
-        torch.cat([weights.masked_fill(weights > 0, math.inf), high], dim=1),
-        weights.new_full((len(weights),), 1e-3),
-        *measure[2:],
+    start = fit(search.manifold, measure._replace(angles=angles.clamp(low + inset, high - inset)))
+    low = torch.cat([torch.zeros_like(weights), low], dim=1)
+    high = torch.cat([weights.masked_fill(weights > 0, math.inf), high], dim=1)
+    fitted, converged = fitting.minimise(
+        start, expand, move, is_last, low, high, limit=NEWTON_LIMIT
     )
-    state, progress = iterate(update, start, NEWTON_LIMIT)
-    return state.measure(state.unknowns), progress.converged
+    return fitted.measure, converged
 
 
 def merge(search: AtomSearch, measure: Measure) -> tuple[Measure, Tensor]:
@@ -159,7 +144,7 @@ def merge(search: AtomSearch, measure: Measure) -> tuple[Measure, Tensor]:
         weights=weights.scatter(1, kept, total).scatter(1, lost, 0),
         angles=angles.scatter(1, kept, (centre + shift).clamp(*search.bounds(centre))),
     )
-    cheaper = fit(search.manifold, joined).cost <= fitted.cost * (1 + PRECISION)
+    cheaper = fit(search.manifold, joined).cost <= fitted.cost * (1 + ROUNDING)
     merged = (likeness > ALIKE) & cheaper[:, None]
     weights = torch.where(merged, joined.weights, weights)
     angles = torch.where(merged, joined.angles, angles)
@@ -169,31 +154,22 @@ def merge(search: AtomSearch, measure: Measure) -> tuple[Measure, Tensor]:
 def attach_gradients(manifold: Manifold, search: AtomSearch, measure: Measure) -> Measure:
     """Make a minimiser of J differentiable in the problem, by the implicit function theorem."""
     weights, angles = measure[:2]
-    gradient, hessian, scales = _expansion(measure, fit(manifold, measure))
+    gradient, hessian, scales = _expansion(fit(manifold, measure))
     low, high = search.bounds(angles)
     free = torch.cat([weights > 0, (weights > 0) & (low < angles) & (angles < high)], dim=1)
-    system = _restrict(hessian + (1e-12 * scales).diag_embed(), free).detach()
-
-    def stepped(measure: Measure, gradient: Tensor) -> Measure:
-        step = torch.linalg.solve(system, gradient * free)
-        weight_step, angle_step = (step - step.detach()).chunk(2, dim=1)
-        return measure._replace(
-            weights=measure.weights - weight_step, angles=measure.angles - angle_step
-        )
-
-    # Each Newton step of length zero makes one more order of derivatives right.
-    measure = stepped(measure, gradient)
-    return stepped(measure, _expansion(measure, fit(manifold, measure))[0])
+    system = fitting.restricted(hessian + (1e-12 * scales).diag_embed(), free).detach()
+    unknowns = fitting.implicit(
+        measure.unknowns,
+        lambda unknowns: _expansion(fit(manifold, measure.at(unknowns)))[0],
+        lambda slope: torch.linalg.solve(system, slope * free),
+        gradient,
+    )
+    return measure.at(unknowns)
 
 
-def _restrict(matrix: Tensor, free: Tensor) -> Tensor:
-    """Put the identity in the rows and columns that are not free."""
-    return matrix * (free[:, None] & free[..., None]) + (~free).to(matrix.dtype).diag_embed()
-
-
-def _expansion(measure: Measure, fitted: Regression) -> tuple[Tensor, Tensor, Tensor]:
+def _expansion(fitted: Regression) -> tuple[Tensor, Tensor, Tensor]:
     """Return the gradient and Hessian of J in (weights, angles), and a scale for each unknown."""
-    t, _, _, lam, shrinkage = measure
+    t, _, _, lam, shrinkage = fitted.measure
     a, d, _ = fitted.atoms
     value, first, second = (atoms.mH @ fitted.residual for atoms in fitted.atoms)
     bend = lam.square() * (1 - shrinkage) / (1 + t).square()

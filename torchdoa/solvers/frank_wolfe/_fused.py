@@ -3,6 +3,7 @@
 import torch
 from torch import Tensor
 
+from torchdoa.fitting import ROUNDING
 from torchdoa.solvers.frank_wolfe import _atom_search, _blasso
 from torchdoa.solvers.frank_wolfe._atom_search import AtomSearch
 from torchdoa.solvers.frank_wolfe._blasso import Measure
@@ -24,7 +25,7 @@ def run(
     progress, results = bridge.new_progress(size)
     batch = blasso.Batch(y, lam, weights, angles, *results, limit, tol)
     layers = bridge.to_array(schedule)
-    rules = blasso.Rules(entry, _blasso.NEWTON_LIMIT, _blasso.PRECISION, _blasso.ALIKE)
+    rules = blasso.Rules(entry, _blasso.NEWTON_LIMIT, ROUNDING, _blasso.ALIKE)
 
     def solve(start: int, stop: int) -> None:
         scanner = atom_search.scanner(tables)

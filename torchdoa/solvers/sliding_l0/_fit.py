@@ -12,6 +12,7 @@ from torch import Tensor
 
 from torchdoa.arrays import Manifold, unit_vectors
 from torchdoa.dictionaries import squared_magnitude
+from torchdoa.fitting import Expansion, implicit, minimise, pseudo_solver, restricted
 from torchdoa.kernels.sliding.constants import (
     AZIMUTH,
     CANCELLING,
@@ -21,10 +22,10 @@ from torchdoa.kernels.sliding.constants import (
     PARALLAX,
 )
 from torchdoa.solvers.sliding_l0._region import Region, arc_per_degree, offsets, tangents
-from torchdoa.unrolling import iterate
 
 
 class Projection(NamedTuple):
+    points: Tensor  # (B, K, 3)
     atoms: Tensor  # A, (B, M, K)
     inverse: Tensor  # (A^H A)^-1, (B, K, K)
     amplitudes: Tensor  # S, (B, K, C)
@@ -40,14 +41,6 @@ class Slopes(NamedTuple):
     gradient: Tensor  # (B, P)
     hessian: Tensor  # (B, P, P)
     outside: Tensor  # D^H (I - A A^+) D for the derivatives D of the atoms, (B, P, P)
-
-
-class _Newton(NamedTuple):
-    points: Tensor
-    y: Tensor
-    far: Tensor
-    ridge: Tensor
-    damping: Tensor
 
 
 @dataclass(frozen=True, eq=False)
@@ -78,11 +71,12 @@ class Fitter:
         sizes = squared_magnitude(amplitudes).sum(2)
         cost = squared_magnitude(residual).sum((1, 2)) + (loading * sizes).sum(1)
         cost = cost.where(independent, torch.inf)
-        return Projection(atoms, inverse, amplitudes, residual, cost, lengths * sizes, inflation)
+        energies = lengths * sizes
+        return Projection(points, atoms, inverse, amplitudes, residual, cost, energies, inflation)
 
-    def slopes(self, points: Tensor, model: Projection) -> Slopes:
+    def slopes(self, model: Projection) -> Slopes:
         """Return the exact derivatives. Gauss-Newton would crawl on an atom that fits noise."""
-        manifold, owner = self.manifold, self._owners(points)
+        manifold, points, owner = self.manifold, model.points, self._owners(model.points)
         waves = self.region.response(manifold._replace(mixing=None), points)
         rate, bend = self._log_derivatives(points)
         first = manifold.mix((rate * waves[..., None]).flatten(2))
@@ -116,49 +110,42 @@ class Fitter:
         """
         far = torch.zeros_like(points[..., 0], dtype=torch.bool) if far is None else far
         none = points.new_zeros(len(y))
-        slid = self._slide(y, points, far, none, tol)
-        model = self.fit(y, slid)
+        model = self._slide(y, points, far, none, tol)
         again = (model.energies.amax(1) > CANCELLING) & model.cost.isfinite()
-        if again.any():
-            variance = model.cost / ((y.shape[1] - points.shape[1]) * snapshots)
-            ridge = variance * squared_magnitude(model.atoms).sum(1).mean(1)
-            held = self._slide(y[again], points[again], far[again], ridge[again], tol)
-            released = self._slide(y[again], held, far[again], none[again], tol)
-            apart = self.fit(y[again], released).energies.amax(1) <= CANCELLING
-            slid[again] = released.where(apart[:, None, None], held)
-        return slid
+        if not again.any():
+            return model.points
+        variance = model.cost / ((y.shape[1] - points.shape[1]) * snapshots)
+        ridge = variance * squared_magnitude(model.atoms).sum(1).mean(1)
+        held = self._slide(y[again], points[again], far[again], ridge[again], tol).points
+        released = self._slide(y[again], held, far[again], none[again], tol)
+        apart = released.energies.amax(1) <= CANCELLING
+        return model.points.index_put((again,), released.points.where(apart[:, None, None], held))
 
     def differentiable(self, y: Tensor, points: Tensor, used: Tensor, far: Tensor) -> Tensor:
         """Return the same points, with the gradient of a minimiser: -H^-1 times the slope's."""
-        region = self.region
-        gradient, hessian, _ = self.slopes(points, self.fit(y, points, used))
+        region, arcs = self.region, arc_per_degree(points)
+        gradient, hessian, _ = self.slopes(self.fit(y, points, used))
         free = used[:, self._owners(points)] & region.free(points, gradient, far)
-        inverse = torch.linalg.pinv(_restrict(hessian.detach(), free), rtol=1e-13, hermitian=True)
-        arcs = arc_per_degree(points)
+        solve, shape = pseudo_solver(hessian, free, rtol=1e-13), (used.shape[1], len(region.axes))
+        return implicit(
+            points,
+            lambda points: self.slopes(self.fit(y, points, used)).gradient,
+            lambda slope: region.spread_out(solve(slope).unflatten(1, shape)).rad2deg() / arcs,
+            gradient,
+        )
 
-        def stepped(points: Tensor, gradient: Tensor) -> Tensor:
-            step = -(inverse @ ((gradient - gradient.detach()) * free)[..., None])[..., 0]
-            step = region.spread_out(step.unflatten(1, (used.shape[1], len(region.axes))))
-            return points + step.rad2deg() / arcs
-
-        # Each Newton step of length zero makes one more order of derivatives right.
-        points = stepped(points, gradient)
-        return stepped(points, self.slopes(points, self.fit(y, points, used)).gradient)
-
-    def variances(
-        self, points: Tensor, used: Tensor, far: Tensor, model: Projection, terms: int
-    ) -> Tensor:
+    def variances(self, model: Projection, used: Tensor, far: Tensor, terms: int) -> Tensor:
         """Return the variances ``(B, K, 3)`` of the points.
 
         The Fisher information F at the fitted amplitudes is too large at low SNR, because a part E
         of it is fitted noise. The variance is (F - E)^-1 F (F - E)^-1 (Stoica and Nehorai 1990).
         F - E is known to about F / sqrt(L), so its inverse is a series of about sqrt(L) / 2 terms.
         """
-        region, owner = self.region, self._owners(points)
-        outside, rows = self.slopes(points, model).outside, model.amplitudes[:, owner]
+        region, owner = self.region, self._owners(model.points)
+        outside, rows = self.slopes(model).outside, model.amplitudes[:, owner]
         free = used[:, owner] & ~region.held(far)
         noise = (model.cost / (model.atoms.shape[1] - used.sum(1)))[:, None, None]
-        fisher = _restrict((outside * (rows @ rows.mH).mT).real, free)
+        fisher = restricted((outside * (rows @ rows.mH).mT).real, free)
         fitted = noise * (outside * model.inverse[:, owner][:, :, owner].mT).real
         inverse = torch.linalg.inv_ex(fisher).inverse
         ratio = inverse @ (fitted * (free[:, None] & free[:, :, None]))
@@ -168,31 +155,30 @@ class Fitter:
         variances = (noise / 2 * series @ fisher @ series).diagonal(0, 1, 2)
         return region.spread_out(variances.unflatten(1, (used.shape[1], len(region.axes))))
 
-    def _slide(self, y: Tensor, points: Tensor, far: Tensor, ridge: Tensor, tol: float) -> Tensor:
+    def _slide(
+        self, y: Tensor, points: Tensor, far: Tensor, ridge: Tensor, tol: float
+    ) -> Projection:
         """Take damped Newton steps until one promises less than ``tol`` of the cost."""
         region, owner = self.region, self._owners(points)
 
-        def update(state: _Newton, _: int) -> tuple[_Newton, Tensor]:
-            model = self.fit(state.y, state.points, ridge=state.ridge)
-            gradient, hessian, _outside = self.slopes(state.points, model)
-            free = region.free(state.points, gradient, state.far)
+        def expand(model: Projection, _y: Tensor, _ridge: Tensor, far: Tensor) -> Expansion:
+            gradient, hessian, _ = self.slopes(model)
             stiffness = region.sharpness * (model.energies + 0.01 * model.cost[:, None])
-            damped = hessian + (state.damping[:, None] * stiffness[:, owner]).diag_embed()
-            factor, failed = torch.linalg.cholesky_ex(_restrict(damped, free))
-            step = -torch.cholesky_solve((gradient * free)[..., None], factor)[..., 0]
-            step = step.where(failed[:, None] == 0, 0)
-            moved = region.move(state.points, step.unflatten(1, (-1, len(region.axes))))
-            trial = self.fit(state.y, moved, ridge=state.ridge)
+            free = region.free(model.points, gradient, far)
+            return Expansion(gradient, hessian, stiffness[:, owner], free)
 
-            better = (failed == 0) & (trial.cost <= model.cost)
-            settled = (failed == 0) & (-(gradient * step).sum(1) <= tol * model.cost + 1e-18)
-            settled |= better & (trial.inflation.amax(1) > MERGED) | model.cost.isinf()
-            damping = torch.where(better, state.damping / 10, (10 * state.damping).clamp(min=1e-6))
-            moved = moved.where(better[:, None, None], state.points)
-            return state._replace(points=moved, damping=damping), settled
+        def move(
+            model: Projection, step: Tensor, y: Tensor, ridge: Tensor, _: Tensor
+        ) -> Projection:
+            moved = region.move(model.points, step.unflatten(1, (-1, len(region.axes))))
+            return self.fit(y, moved, ridge=ridge)
 
-        start = _Newton(points, y, far, ridge, points.new_full((len(y),), 1e-3))
-        return iterate(update, start, NEWTON_STEPS)[0].points
+        def is_last(model: Projection, trial: Projection, promised: Tensor) -> Tensor:
+            merged = (trial.cost <= model.cost) & (trial.inflation.amax(1) > MERGED)
+            return merged | (promised <= tol * model.cost + 1e-18)
+
+        start, steps = self.fit(y, points, ridge=ridge), (expand, move, is_last)
+        return minimise(start, *steps, y, ridge, far, limit=NEWTON_STEPS, retry_damping=1e-6)[0]
 
     def _owners(self, points: Tensor) -> Tensor:
         """Return the atom ``(P,)`` of each coordinate."""
@@ -231,8 +217,3 @@ class Fitter:
         last = torch.cat([crossed, f_kk / radius**2], dim=3)[..., None, :]
         bend = torch.cat([torch.cat([bend, crossed[..., None]], dim=4), last], dim=3)
         return torch.cat([rate + f_s * sideways, f_k / radius], dim=3), bend
-
-
-def _restrict(matrix: Tensor, free: Tensor) -> Tensor:
-    """Replace the rows and columns that are not ``free`` by those of the identity."""
-    return matrix * (free[:, None] & free[:, :, None]) + (~free).diag_embed()

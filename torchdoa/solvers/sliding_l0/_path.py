@@ -108,7 +108,7 @@ class Search:
             snapshots = plan.snapshots or _apparent_snapshots(model, left)
             # The share of the residual's freedom that fitting the points has not used up.
             unspent = (1 - count / left * len(region.axes) / 2 / snapshots).clamp(min=LEAST_UNSPENT)
-            variances = fitter.variances(points, used, far, model, plan.terms)
+            variances = fitter.variances(model, used, far, plan.terms)
             errors = (variances / (snapshots * unspent)[:, None, None]).sqrt().rad2deg()
             errors = (errors / arc_per_degree(points)).nan_to_num(180.0).clamp(max=180)
         residual = model.cost * energy
