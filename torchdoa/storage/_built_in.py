@@ -1,12 +1,14 @@
 """The records of our estimators, dictionaries and arrays: the arguments that rebuild each."""
 
+import math
 from collections.abc import Callable
 from typing import Any
 
 import torch
 from torch import Tensor, nn
 
-from torchdoa.arrays import Array, CalibratedArray, MeasuredArray
+from torchdoa.arrays import Array, CalibratedArray, MeasuredArray, unit_vectors
+from torchdoa.checks import MAX_DICTIONARY_ENTRIES, MAX_GRID_POINTS, integer
 from torchdoa.dictionaries import (
     CovarianceDictionary,
     Dictionary,
@@ -15,9 +17,13 @@ from torchdoa.dictionaries import (
     SpatialDictionary,
 )
 from torchdoa.estimates import Estimator
+from torchdoa.storage._pickle import corrupt
 
 Record = dict[str, Any]
 State = dict[str, Tensor]
+
+# What the constructors check and size their work by, so a record may not replace it afterwards.
+PARTS = ("dictionary", "array", "nominal", "points", "positions")
 
 
 def arguments_of(module: Any, kind: type, describe: Callable[[nn.Module], Record]) -> Record:
@@ -41,6 +47,8 @@ def initialise(
     module: Any, kind: Any, record: Record, state: State, rebuild: Callable[[Record, State], Any]
 ) -> None:
     """Run the constructor of ``kind`` on a bare ``module``, which may be of a subclass."""
+    # A sparse or an empty tensor can have any shape, and ours are neither.
+    state = {name: values for name, values in state.items() if is_dense(values) and values.numel()}
 
     def part(name: str) -> Any:
         prefix = f"{name}."
@@ -63,10 +71,13 @@ def initialise(
         positions = state["positions"].detach()
         positions = nn.Parameter(positions) if record["learnable"] else positions
         Array.__init__(module, positions, record["wavelength"])
-        for name in ("series", "sector") if kind is MeasuredArray else ():
-            module.register_buffer(name, state[name])
+        if kind is MeasuredArray:
+            if state["series"].shape[:-1] != (2, len(positions)) or state["sector"].shape != (2,):
+                raise corrupt("the responses of its array do not fit the positions")
+            for name in ("series", "sector"):
+                module.register_buffer(name, state[name])
     elif kind is MatrixDictionary:
-        matrix = state["weight"] if "weight" in state else torch.complex(*state["parts"].double())
+        matrix = state["weight"] if "weight" in state else _joined(state["parts"])
         kind.__init__(
             module,
             _as_kept(matrix, "weight" in state),
@@ -74,13 +85,46 @@ def initialise(
             **record["settings"],
         )
     elif issubclass(kind, SpatialDictionary):
-        grid = record["grid"]
-        axes = {name: grid[name] for name in ("elevations", "ranges") if name in grid}
-        kind.__init__(module, part("array"), grid["angles"], **axes, **record["settings"])
-        module.points = Grid(**grid)
+        array, points = part("array"), _stored_grid(record["grid"], state)
+        rows = len(state["array.positions"]) ** (2 if kind is CovarianceDictionary else 1)
+        integer(rows * len(points), "dictionary rows x grid points", most=MAX_DICTIONARY_ENTRIES)
+        # One point stands in, since the constructor would search the grid for ambiguities again.
+        kind.__init__(module, array, [0.0], elevations=None, ranges=None, **record["settings"])
+        module.points = points
     else:
         sensors = record["settings"]["sensors"]
-        kind.__init__(module, Grid(**record["grid"]), sensors, sensors)
+        kind.__init__(module, _stored_grid(record["grid"], state), sensors, sensors)
+
+
+def is_dense(tensor: Tensor) -> bool:
+    return tensor.layout is torch.strided and not tensor.is_nested
+
+
+def _joined(parts: Tensor) -> Tensor:
+    return torch.complex(parts[0].double(), parts[1].double())
+
+
+def _is_axis(axis: Tensor) -> bool:
+    flat = is_dense(axis) and axis.ndim == 1
+    return flat and axis.dtype == torch.float64 and not axis.isnan().any()
+
+
+def _stored_grid(record: Record, state: State) -> Grid:
+    """Return the grid of these axes, if the file holds as many points as they make."""
+    angles, elevations, ranges = map(record.get, ("angles", "elevations", "ranges"))
+    axes = [axis for axis in (angles, elevations, ranges) if axis is not None]
+    if not all(map(_is_axis, axes)):
+        raise corrupt("an axis of its grid is no sequence of numbers")
+    size = integer(math.prod(map(len, axes)), "the grid's size", most=MAX_GRID_POINTS)
+    if record.get("facing") is not None:
+        x, y, z = map(float, record["facing"])
+        vectors = unit_vectors(*torch.cartesian_prod(*axes[:2]).T).numpy()
+        # The zenith is above every plane, so each azimuth keeps a point.
+        above = max(int((vectors @ [x, y, z] >= -1e-9).sum()), len(axes[0]))
+        size = size // len(vectors) * above
+    if (stored := state["points.angles"].numel()) != size:
+        raise corrupt(f"its grid has {size:,} points, but it holds {stored:,}")
+    return Grid(**record)
 
 
 def _as_kept(matrix: Tensor, weight: bool) -> Tensor:

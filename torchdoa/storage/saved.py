@@ -1,24 +1,19 @@
 """Whole modules in one versioned file of tensors and plain values."""
 
 import warnings
-import zipfile
+from contextlib import suppress
 from pathlib import Path
 from typing import Any
 
 import torch
 from torch import nn
 
-from torchdoa.io import (
-    MAX_LOADED_BYTES,
-    PathLike,
-    Refusal,
-    atomic_path,
-    check_size,
-    file_size,
-    reading,
-)
+from torchdoa.io import PathLike, Refusal, atomic_path, reading
+from torchdoa.storage._archive import dense_parts, tensors_in, unpack_file
 from torchdoa.storage._built_in import Record
-from torchdoa.storage._records import Reader, Unsavable, Writer
+from torchdoa.storage._pickle import corrupt, foreign
+from torchdoa.storage._reader import Reader, check_state, names_in
+from torchdoa.storage._writer import Unsavable, Writer
 
 # Saved solvers and training checkpoints both keep their module under this key.
 KEY = "torchdoa"
@@ -35,55 +30,44 @@ def save(solver: nn.Module, path: PathLike) -> None:
     """
     record = describe(solver)
     if "obstacle" in record:
-        raise ValueError(
-            f"load could not rebuild this module, because {record['obstacle']}: change that, or "
-            "save its state_dict() instead"
-        )
-    write({KEY: record}, path)
+        raise _unsavable(record["obstacle"])
+    with atomic_path(path) as temporary:
+        _write({KEY: record}, temporary)
+        # Better to hear now, while the module is at hand, that the file would be of no use.
+        try:
+            with warnings.catch_warnings(action="ignore"):
+                _load(temporary)
+        except Exception as error:
+            cause = " ".join(str(error).split()).removeprefix("it is corrupt: ").partition("; ")[0]
+            raise _unsavable(f"reading it back fails ({cause})") from error
 
 
 def load(path: PathLike) -> Any:
     """Return the module in a file from ``save``, or in a training checkpoint, on the CPU.
 
-    Nothing that the file names is imported or run, so import the classes of your own first.
+    Nothing that the file names is imported, and no module is run, so import the classes of your
+    own first. A file that ``save`` would not have written raises a ``ValueError``.
     Parameters require gradients, and modules are in training mode, as when they were saved.
     """
-    record = read(path)[KEY]
-    with reading(path), warnings.catch_warnings():
-        # The stand-in grid of a tilted array is ambiguous, and the real one has had its warning.
-        warnings.filterwarnings("ignore", "the array is ambiguous")
-        return _rebuild(record)
+    with reading(path):
+        return _load(Path(path))
 
 
 def write(content: Record, path: PathLike) -> None:
-    with atomic_path(path) as temporary, temporary.open("wb") as file:
-        torch.save(content, file)
+    with atomic_path(path) as temporary:
+        _write(content, temporary)
 
 
 def read(path: PathLike) -> Record:
     """Return the content of a file of ours, of a version that we know."""
     with reading(path):
-        size = file_size(Path(path))
-        check_size(size, MAX_LOADED_BYTES, "it", "check that it is a saved solver")
-        with zipfile.ZipFile(path) as archive:
-            # torch stores its entries uncompressed, and does not verify their checksums.
-            if sum(entry.file_size for entry in archive.infolist()) > size:
-                raise _foreign()
-            if archive.testzip() is not None:
-                raise Refusal("it is corrupt (a checksum fails); copy or save it again")
-        try:
-            with open(path, "rb") as file:
-                content = torch.load(file, map_location="cpu", weights_only=True)
-        except Exception as error:
-            raise _foreign() from error
-        if not isinstance(content, dict) or not isinstance(content.get(KEY), dict):
-            raise _foreign()
-        if content[KEY]["version"] > VERSION:
-            raise Refusal(
-                f"it has format version {content[KEY]['version']}, newer than version {VERSION} "
-                "that this torchdoa reads; upgrade torchdoa"
-            )
-    return content
+        return _checked(*unpack_file(Path(path)))
+
+
+def read_any(path: PathLike) -> Any:
+    """Return the tensors and plain values in a file from ``torch.save``, under the same limits."""
+    with reading(path):
+        return unpack_file(Path(path))[0]
 
 
 def describe(solver: nn.Module) -> Record:
@@ -103,36 +87,64 @@ def describe(solver: nn.Module) -> Record:
         record |= writer.whole(solver, name)
     except Unsavable as obstacle:
         record |= {"kind": name, "obstacle": str(obstacle)}
+    except RecursionError:
+        record |= {"kind": name, "obstacle": f"{name} has a container that holds itself"}
     if (diverged := _not_finite(record)) is not None:
         raise ValueError(f"{diverged} is not finite: if training diverged, lower the learning rate")
     return record
 
 
-def _rebuild(record: Record) -> nn.Module:
+def _write(content: Record, path: Path) -> None:
+    with path.open("wb") as file:
+        torch.save(content, file)
+
+
+def _checked(content: Any, size: int) -> Record:
+    if not isinstance(content, dict) or not isinstance(record := content.get(KEY), dict):
+        raise foreign()
+    if type(record.get("version")) is not int or record["version"] < 1:
+        raise foreign()
+    if record["version"] > VERSION:
+        raise Refusal(
+            f"it has format version {record['version']}, newer than version {VERSION} "
+            "that this torchdoa reads; upgrade torchdoa"
+        )
+    # The writer copies each tensor, so none is expanded, and no two overlap.
+    if sum(part.nbytes for tensor in tensors_in(record) for part in dense_parts(tensor)) > size:
+        raise corrupt("its tensors are larger than the file")
+    check_state(record["state"])
+    return content
+
+
+def _load(path: Path) -> nn.Module:
+    content, size = unpack_file(path)
+    record = _checked(content, size)[KEY]
     if "obstacle" in record:
         raise Refusal(
             f"it holds weights alone, because {record['obstacle']}; build the module, and give "
             f"torch.load(path)[{KEY!r}]['state'] to its load_state_dict"
         )
-    solver = Reader().whole(record)
     if (diverged := _not_finite(record)) is not None:
-        raise Refusal(f"it is corrupt: {diverged} does not hold finite values; save it again")
-    for name, parameter in solver.named_parameters():
-        parameter.requires_grad_(name in record["trainable"])
-    for name, module in solver.named_modules():
-        module.training = name not in record.get("evaluating", ())
-    return solver
+        raise corrupt(f"{diverged} does not hold finite values")
+    return Reader(size).module(record)
 
 
 def _not_finite(record: Record) -> str | None:
     """Return the name of a broken tensor. A user's buffers may hold anything, and ours infinity."""
-    own = "class" in record or "obstacle" in record
-    for name, values in record["state"].items():
-        unusable = ~values.isfinite() if name in record["trainable"] else values.isnan() & (not own)
-        if unusable.any():
-            return name
+    own, trainable = "class" in record or "obstacle" in record, names_in(record["trainable"])
+    for name, tensor in record["state"].items():
+        values = dense_parts(tensor)[-1]
+        # torch cannot test every type of one byte.
+        with suppress(NotImplementedError):
+            if name in trainable and not values.isfinite().all():
+                return name
+            if not own and values.isnan().any():
+                return name
     return None
 
 
-def _foreign() -> Refusal:
-    return Refusal("it is not a torchdoa solver; name a file from td.save or from a training run")
+def _unsavable(obstacle: object) -> ValueError:
+    return ValueError(
+        f"load could not rebuild this module, because {obstacle}: change that, or save its "
+        "state_dict() instead"
+    )
