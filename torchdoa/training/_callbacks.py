@@ -32,7 +32,7 @@ class SafeCheckpoints(TorchCheckpointIO):
 
     def load_checkpoint(self, path: Any, map_location: Any = None, weights_only: Any = None) -> Any:
         # Spawned ranks also hand their bare weights back this way, so saved.read would refuse.
-        return super().load_checkpoint(path, weights_only=True)
+        return saved.read_any(path)
 
 
 class _Best(ModelCheckpoint):
