@@ -4,6 +4,11 @@ import pytest
 import torch
 from hypothesis import HealthCheck, settings
 
+from torchdoa.kernels.uncompiled import waiting
+
+# Whether a kernel is in the cache must not change what a test runs.
+waiting.ALLOWANCE = 0
+
 settings.register_profile(
     "seeded",
     derandomize=True,

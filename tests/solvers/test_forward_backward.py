@@ -124,7 +124,7 @@ def test_the_radar_snapshot(kind, recordings):
 )
 def test_newton_starts_fista_at_its_optimum(model, snapshots):
     data = draw(batch=5, snapshots=snapshots, snr_db=5) * torch.arange(5)[:, None, None]
-    slow = td.FISTA(model, tol=1e-9, iterations=200_000)(data)
+    slow = td.FISTA(model, tol=1e-9, iterations=200_000, backend="fused")(data)
     fast = td.FISTA(model, newton=True)(data)
     assert fast.iterations.tolist() == [1] * 5
     torch.testing.assert_close(fast.objective, slow.objective, rtol=1e-8, atol=0)

@@ -1,13 +1,14 @@
 """What the methods share that split the signal subspace from that of the noise."""
 
 import math
+from typing import Any
 
 import torch
 from torch import Tensor, nn
 
 from torchdoa.baselines._covariance_method import CovarianceMethod, Eigen
 from torchdoa.dictionaries import CovarianceDictionary, Samples, SteeringDictionary
-from torchdoa.estimates import Estimate, Model, Peaks, from_peaks, updated
+from torchdoa.estimates import Estimate, Model, Peaks, from_peaks, passes_on, updated
 
 
 class SubspaceMethod(CovarianceMethod):
@@ -45,17 +46,9 @@ class NullMethod(SubspaceMethod):
 class LineMethod(SubspaceMethod):
     """A subspace method that solves for the phase step between the sensors of a ULA."""
 
-    def __init__(
-        self,
-        model: Model,
-        *,
-        forward_backward: bool = False,
-        subarray: int | None = None,
-        criterion: str = "auto",
-    ) -> None:
-        super().__init__(
-            model, forward_backward=forward_backward, subarray=subarray, criterion=criterion
-        )
+    @passes_on(CovarianceMethod)
+    def __init__(self, model: Model, **settings: Any) -> None:
+        super().__init__(model, **settings)
         self._refuse_ranges(type(self).__name__)
         self._endfire_step()
 

@@ -1,5 +1,7 @@
 """The conventional beamformer."""
 
+from typing import Any
+
 from torchdoa.baselines._covariance_method import CovarianceMethod
 from torchdoa.dictionaries import Samples
 from torchdoa.estimates import (
@@ -8,6 +10,7 @@ from torchdoa.estimates import (
     find_peaks,
     fit_peaks,
     from_peaks,
+    passes_on,
     quadratic_forms,
     refit,
 )
@@ -23,18 +26,9 @@ class Bartlett(CovarianceMethod):
     The other arguments are those of ``MUSIC``, except that smoothing is never automatic.
     """
 
-    def __init__(
-        self,
-        model: Model,
-        *,
-        refine: bool = True,
-        forward_backward: bool = False,
-        subarray: int | None = None,
-        criterion: str = "auto",
-    ) -> None:
-        super().__init__(
-            model, forward_backward=forward_backward, subarray=subarray, criterion=criterion
-        )
+    @passes_on(CovarianceMethod)
+    def __init__(self, model: Model, *, refine: bool = True, **settings: Any) -> None:
+        super().__init__(model, **settings)
         self.refine = bool(refine)
 
     def _subarray_for(self, samples: Samples, num_sources: int | None) -> int | None:

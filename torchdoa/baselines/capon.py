@@ -1,11 +1,13 @@
 """The minimum-variance beamformer."""
 
+from typing import Any
+
 import torch
 
 from torchdoa.baselines._covariance_method import CovarianceMethod
 from torchdoa.checks import number
 from torchdoa.dictionaries import Samples
-from torchdoa.estimates import Estimate, Model, beam_powers, find_peaks, from_peaks
+from torchdoa.estimates import Estimate, Model, beam_powers, find_peaks, from_peaks, passes_on
 
 
 class Capon(CovarianceMethod):
@@ -19,18 +21,9 @@ class Capon(CovarianceMethod):
     The other arguments are those of ``MUSIC``.
     """
 
-    def __init__(
-        self,
-        model: Model,
-        *,
-        loading: float | None = None,
-        forward_backward: bool = False,
-        subarray: int | None = None,
-        criterion: str = "auto",
-    ) -> None:
-        super().__init__(
-            model, forward_backward=forward_backward, subarray=subarray, criterion=criterion
-        )
+    @passes_on(CovarianceMethod)
+    def __init__(self, model: Model, *, loading: float | None = None, **settings: Any) -> None:
+        super().__init__(model, **settings)
         self.loading = None if loading is None else number(loading, "loading", zero=True)
 
     def estimate(self, samples: Samples, num_sources: int | None) -> Estimate:

@@ -13,6 +13,7 @@ from torchdoa.estimates._pursuit import (
     significant_count,
 )
 from torchdoa.estimates._report import coefficients_of, from_coefficients, from_peaks, grid_fields
+from torchdoa.estimates._settings import passes_on
 from torchdoa.estimates._spectrum import from_spectrum
 from torchdoa.estimates.estimate import Estimate, Trace, join, updated, widen
 

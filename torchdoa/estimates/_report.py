@@ -11,7 +11,7 @@ from torch import Tensor
 
 from torchdoa.dictionaries import Atoms, Dictionary, Grid, Problem, Samples
 from torchdoa.estimates._peaks import Peaks, find_peaks, rematched
-from torchdoa.estimates.estimate import Estimate, updated, widen
+from torchdoa.estimates.estimate import Estimate, widen
 from torchdoa.modules import real_type
 
 # The sample, the grid point and the C values of each non-zero row of X.
@@ -26,12 +26,12 @@ def from_coefficients(
     x: Tensor,
     num_sources: int | None,
     *,
+    spectrum: Tensor,
     rematch: bool = False,
     floor: float = 0.0,
     refine: Callable[[Peaks], Peaks] | None = None,
-    **fields: Any,
 ) -> Estimate:
-    """Report the packed solution ``x`` of an on-grid solver, with further ``fields``."""
+    """Report the packed solution ``x`` of an on-grid solver."""
     # In the data's units, the squares of single precision could overflow or vanish.
     relative = dictionary.spectrum(replace(problem, scale=torch.ones_like(problem.scale)), x)
     wanted = num_sources or dictionary.max_sources
@@ -44,11 +44,9 @@ def from_coefficients(
     support: Callable[[], Any] = partial(_nonzero_rows, problem.atoms, problem.scale, x)
     if not problem.samples.unread and x.numel() > _KEPT_WHOLE:
         support = partial(tuple, support())
-    spectrum = dictionary.spectrum(problem, x)
-    estimate = from_peaks(
+    return from_peaks(
         dictionary, problem.samples, peaks, num_sources, spectrum=spectrum, support=support
     )
-    return updated(estimate, **fields)
 
 
 def from_peaks(

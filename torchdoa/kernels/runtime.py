@@ -12,6 +12,7 @@ import numba
 from numba.core import event
 
 from torchdoa.kernels.linking import RoutineCompiler
+from torchdoa.kernels.uncompiled.waiting import before_compiling, runs_compiled
 
 _OPTIONS = {
     "nogil": True,
@@ -27,7 +28,7 @@ def source_digest() -> str:
     """Return a fingerprint of every kernel's source, and of the one flag that Numba ignores."""
     digest = hashlib.sha256(str(bool(numba.config.BOUNDSCHECK)).encode())
     folder = Path(__file__).parent
-    for path in sorted(folder.rglob("*.py")):
+    for path in sorted({*folder.rglob("*.py")} - {*folder.glob("uncompiled/*")}):
         digest.update(path.relative_to(folder).as_posix().encode() + b"\0" + path.read_bytes())
     return digest.hexdigest()[:16]
 
@@ -56,28 +57,32 @@ def allocating(function: Callable[..., Any]) -> Any:
     return numba.njit(**only_called, **_OPTIONS)(function)
 
 
-def run_batch(function: Callable[..., None], batch: int, threads: int, *arguments: Any) -> None:
-    """Call ``function(start, stop, *arguments)`` on ranges that cover the batch.
+def run_batch(function: Callable[[int, int], None], batch: int, threads: int) -> None:
+    """Call ``function(start, stop)`` on ranges that cover the batch.
 
     Kernels release the GIL, so plain threads do. Unlike Numba's own pools they are safe after a
     fork and when several callers run at once.
     """
-    threads = min(threads, batch)
+    threads, first = min(threads, batch), 0
     if threads <= 1:
-        function(0, batch, *arguments)
+        function(0, batch)
         return
+    # Only compiled code can share the work. An empty range tells whether there is any yet.
+    while first < batch and not runs_compiled(lambda: function(0, 0)):
+        function(first, first + 1)
+        first += 1
     # Samples stop at different times, so threads take small ranges as they become free.
     size = max(1, batch // (16 * threads))
 
     def run(start: int) -> None:
-        function(start, min(start + size, batch), *arguments)
+        function(start, min(start + size, batch))
 
     with ThreadPoolExecutor(threads) as pool:
-        list(pool.map(run, range(0, batch, size)))
+        list(pool.map(run, range(first, batch, size)))
 
 
-class _Announcer(event.Listener):
-    """Explains the pause while a kernel compiles. Loading one from the cache raises no event."""
+class _Gate(event.Listener):
+    """Stops a compilation that can wait, or explains the pause. The cache raises no event."""
 
     def on_start(self, event: Any) -> None:
         # This hears every compilation in the process, also of functions that have no module.
@@ -85,6 +90,7 @@ class _Announcer(event.Listener):
         function = dispatcher.py_func
         is_ours = str(getattr(function, "__module__", None)).startswith("torchdoa.kernels")
         if is_ours and not dispatcher.targetoptions.get("no_cpython_wrapper"):
+            before_compiling((dispatcher, tuple(event.data["args"])))
             logging.getLogger("torchdoa").warning(
                 "torchdoa: compiling the %s kernel. This takes some seconds, once.",
                 function.__name__.replace("_", " "),
@@ -94,4 +100,4 @@ class _Announcer(event.Listener):
         pass
 
 
-event.register("numba:compile", _Announcer())
+event.register("numba:compile", _Gate())

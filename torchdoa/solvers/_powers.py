@@ -27,7 +27,7 @@ from torchdoa.estimates import (
     updated,
 )
 from torchdoa.modules import is_readable, real_type
-from torchdoa.unrolling import Inputs, Layer, Request, Solver, stack_trace
+from torchdoa.unrolling import Inputs, Layer, Request, Solver, Task
 
 # As shares of the data's power. Without noise, a source between grid points would be spread over
 # ever more of them, and a power under the second bound no longer shows in the covariance.
@@ -110,43 +110,14 @@ class PowerSolver(Solver):
     def solution(self, state: Belief) -> Belief:  # type: ignore[override]
         return state
 
-    def corrected(self, state: Belief, layer: Layer) -> Layer:
+    def _corrected(self, state: Belief, layer: Layer) -> Layer:
         """Leave the layer alone: the correction acts in ``rescaled``."""
         return layer
 
-    def solve(self, samples: Samples, request: Request) -> Estimate:
-        dictionary, real = self.dictionary, real_type(samples.dtype)
-        problem = dictionary.problem(samples, self.precision)
-        unit = problem.scale.square()[:, None] / samples.weight
-        layers, belief = self._begin(problem, request, unit)
-        gains = (problem.atoms.gains * problem.atoms.norms).square()
-        last = layers.at(self.iterations - 1)
-        path: list[tuple[Tensor, Tensor]] = []
-
-        def describe(belief: Belief) -> tuple[Tensor, Tensor]:
-            """Return log det S + tr(S^-1 R) and the powers, in the data's units."""
-            model = self.covariance(belief, last)
-            whitened = torch.linalg.solve_ex(model, belief.target).result
-            misfit = (belief.target.conj() * whitened).real.sum((1, 2))
-            units = belief.live.diagonal(0, 1, 2).sum(1) * unit[:, 0].log()
-            objective = torch.linalg.slogdet(model).logabsdet + misfit + units
-            return objective.to(real), (belief.powers * unit / gains).to(real)
-
-        record = (lambda belief: path.append(describe(belief))) if request.trace else None
-        belief, progress = self.run_updates(belief, layers, record)
-        objective, spectrum = describe(belief)
-        peaks = self._peaks(belief.powers, samples, request.num_sources)
-        return updated(
-            from_peaks(dictionary, samples, peaks, request.num_sources, spectrum=spectrum),
-            noise_power=((last.noise * belief.noise * unit)[:, 0] * (samples.energy > 0)).to(real),
-            objective=objective,
-            trace=stack_trace(path),
-            **progress._asdict(),
-        )
-
-    def _begin(self, problem: Problem, request: Request, unit: Tensor) -> tuple[Layer, Belief]:
+    def _pose(self, samples: Samples, request: Request) -> Task:
         """Start from the beamformer's powers, or from those of a warm start."""
-        samples, atoms = problem.samples, problem.atoms
+        problem = self.dictionary.problem(samples, self.precision)
+        atoms, unit = problem.atoms, _unit(problem)
         if request.lam is None:
             noise = self.first_noise(samples, request.num_sources)[:, None]
         else:
@@ -158,7 +129,30 @@ class PowerSolver(Solver):
             powers = given * atoms.norms.square() + _WARM_FLOOR * powers
         live = live_sensors(self.dictionary, samples)
         layers = Layer(atoms, Inputs.of(problem, noise[:, 0], request.lam), self.factors(problem))
-        return layers, Belief(powers, noise, problem.target, (live & live.mT).double())
+        belief = Belief(powers, noise, problem.target, (live & live.mT).double())
+        return Task(request, problem, layers, belief)
+
+    def _describe(self, task: Task, belief: Belief) -> tuple[Tensor, Tensor]:
+        """Return log det S + tr(S^-1 R) and the powers, in the data's units."""
+        problem, unit = task.problem, _unit(task.problem)
+        model = self.covariance(belief, task.layers.at(self.iterations - 1))
+        whitened = torch.linalg.solve_ex(model, belief.target).result
+        misfit = (belief.target.conj() * whitened).real.sum((1, 2))
+        units = belief.live.diagonal(0, 1, 2).sum(1) * unit[:, 0].log()
+        objective = torch.linalg.slogdet(model).logabsdet + misfit + units
+        gains, real = problem.atoms.gains * problem.atoms.norms, real_type(problem.samples.dtype)
+        return objective.to(real), (belief.powers * unit / gains.square()).to(real)
+
+    def _report(self, task: Task, belief: Belief) -> Estimate:
+        samples, num_sources = task.problem.samples, task.request.num_sources
+        objective, spectrum = self._describe(task, belief)
+        peaks = self._peaks(belief.powers, samples, num_sources)
+        noise = task.layers.at(self.iterations - 1).noise * belief.noise * _unit(task.problem)
+        return updated(
+            from_peaks(self.dictionary, samples, peaks, num_sources, spectrum=spectrum),
+            noise_power=(noise[:, 0] * (samples.energy > 0)).to(objective.dtype),
+            objective=objective,
+        )
 
     def _peaks(self, powers: Tensor, samples: Samples, num_sources: int | None) -> Peaks:
         grid, wanted = self.dictionary.points, num_sources or self.dictionary.max_sources
@@ -174,7 +168,7 @@ class PowerSolver(Solver):
             peaks = Peaks(top > least, index, grid.angles[index].double(), None)
         if num_sources is None and not floor:
             peaks = self._significant(samples, peaks)
-        return self.refined(samples, peaks)
+        return self._refined(samples, peaks)
 
     @torch.no_grad()
     def _significant(self, samples: Samples, peaks: Peaks) -> Peaks:
@@ -189,9 +183,14 @@ class PowerSolver(Solver):
     def chunk_size(self, samples: Samples) -> int:
         return chunk_size(self.dictionary, 2 * self.dictionary.sensors)
 
-    def is_as_given(self, request: Request) -> bool:
+    def _is_as_given(self, request: Request) -> bool:
         # The belief masks dead sensors, so that a learned noise keeps its shape.
         return True
+
+
+def _unit(problem: Problem) -> Tensor:
+    """Return the power ``(B, 1)``, in the data's units, that a belief holds as 1."""
+    return problem.scale.square()[:, None] / problem.samples.weight
 
 
 def _unit_columns(atoms: Atoms) -> Tensor:

@@ -22,7 +22,7 @@ from torchdoa.dictionaries import (
     noise_share,
 )
 from torchdoa.estimates import RIPPLE, Estimate, coefficients_of
-from torchdoa.unrolling import ForwardBackward, Request, bridge, level_between
+from torchdoa.unrolling import ForwardBackward, Request, Task, bridge, level_between
 
 # With more numbers than this in the data, the overhead no longer matters.
 _SMALL = 2**16
@@ -45,7 +45,13 @@ class _Plan(NamedTuple):
 
 
 def solve_one(
-    solver: ForwardBackward, ratio: float | None, samples: Samples, request: Request, shape: Any
+    solver: ForwardBackward,
+    pose: Callable[[Samples, Request], Task],
+    ratio: float | None,
+    newton: bool,
+    samples: Samples,
+    request: Request,
+    shape: Any,
 ) -> Estimate | None:
     """Return the estimate, or None for anything out of the ordinary. ``ratio`` is ``lam_ratio``."""
     from torchdoa.kernels.proximal import loops
@@ -60,7 +66,7 @@ def solve_one(
     ):
         return None
     atoms = dictionary.atoms(samples.dtype, values.device)
-    if (plan := _plan(solver, atoms, samples, request)) is None:
+    if (plan := _plan(solver, partial(pose, samples, request), atoms, samples)) is None:
         return None
     real, scale = plan.operator.dtype, math.sqrt(np.vdot(factor, factor).real)
     target = factor.T / scale
@@ -75,6 +81,9 @@ def solve_one(
 
     x, counts = np.zeros((1, 2 * len(y), len(plan.gains)), real), np.zeros(1, np.int64)
     converged, levels = np.zeros(1, bool), np.array([real.type(lam)], float)
+    if newton:
+        rows = bridge.newton_solution(atoms, target[None], levels)[0]
+        x[0, ::2], x[0, 1::2] = rows.real, rows.imag
     batch = loops.Batch(y[None], x, levels, counts, converged, solver.iterations, solver.tol)
     try:
         workspace = plan.idle.pop()
@@ -170,7 +179,7 @@ def _powers(angles: np.ndarray, factor: np.ndarray, plan: _Plan) -> np.ndarray:
 
 
 def _plan(
-    solver: ForwardBackward, atoms: Atoms, samples: Samples, request: Request
+    solver: ForwardBackward, pose: Callable[[], Task], atoms: Atoms, samples: Samples
 ) -> _Plan | None:
     """Return the plan, which lasts as long as the atoms do and the solver stays as it is."""
     learned = (getattr(solver, name).log_factors for name in solver.schedules)
@@ -187,8 +196,7 @@ def _plan(
         or (grid.twins.numpy() != points).any()
     ):
         return None
-    problem = dictionary.problem(samples)
-    layers = solver.all_layers(problem, request)
+    task = pose()
     here, there = grid.edges[:, grid.edges[0].argsort()].numpy()
     place = np.arange(len(here)) - np.searchsorted(here, here)
     neighbours = np.tile(points, (place.max(initial=0) + 2, 1))
@@ -196,8 +204,8 @@ def _plan(
     rates, mixing, _ = dictionary.array.manifold()
     plan = atoms.derived["single call"] = _Plan(
         key,
-        solver.tables(problem.zeros(), layers).arguments(),
-        bridge.kernel_inputs(layers)[1],
+        solver.tables(task.start, task.layers).arguments(),
+        bridge.kernel_inputs(task.layers)[1],
         [],
         bridge.to_array(atoms.operator),
         bridge.to_array(atoms.gains),

@@ -7,9 +7,9 @@ from torch import Tensor
 
 from torchdoa.checks import number
 from torchdoa.dictionaries import Problem
-from torchdoa.estimates import Model
+from torchdoa.estimates import Model, passes_on
 from torchdoa.solvers.ista import ISTA
-from torchdoa.unrolling import Lam, Layer, Learnable, barely_moved, soft_threshold
+from torchdoa.unrolling import Layer, barely_moved, soft_threshold
 
 
 class _State(NamedTuple):
@@ -41,33 +41,9 @@ class ADMM(ISTA):
 
     schedules = (*ISTA.schedules, "relaxation")
 
-    def __init__(
-        self,
-        model: Model,
-        *,
-        lam: Lam = None,
-        iterations: int | None = None,
-        tol: float | None = None,
-        learnable: Learnable = False,
-        backend: str = "auto",
-        rho: float = 0.5,
-        lam_ratio: float | None = None,
-        correction: int = 0,
-        refine: int = 0,
-        min_peak: float = 0.0,
-    ) -> None:
-        super().__init__(
-            model,
-            lam=lam,
-            iterations=iterations,
-            tol=tol,
-            learnable=learnable,
-            backend=backend,
-            lam_ratio=lam_ratio,
-            correction=correction,
-            refine=refine,
-            min_peak=min_peak,
-        )
+    @passes_on(ISTA)
+    def __init__(self, model: Model, *, rho: float = 0.5, **settings: Any) -> None:
+        super().__init__(model, **settings)
         self.rho = number(rho, "rho")
 
     def start(self, x: Tensor, layer: Layer) -> _State:

@@ -10,14 +10,14 @@ from torch import Tensor
 from torchdoa import penalties
 from torchdoa.checks import MAX_ITERATIONS, integer, number
 from torchdoa.dictionaries import CovarianceDictionary, Dictionary, root
-from torchdoa.estimates import Model
+from torchdoa.estimates import Model, passes_on
 from torchdoa.solvers._reweighted import Outer, Weighted
 from torchdoa.unrolling import (
-    Lam,
+    ON_PEAKS,
     Layer,
-    Learnable,
     Progress,
     Solver,
+    Task,
     bridge,
     hard_threshold,
 )
@@ -56,22 +56,17 @@ class ALICE(Solver, fused=True):
     precision = torch.complex128
     schedules = ("step", "momentum", "threshold", "hard_threshold")
 
+    @passes_on(Solver, but=ON_PEAKS)
     def __init__(
         self,
         model: Model,
         *,
-        lam: Lam = None,
-        iterations: int | None = None,
-        tol: float | None = None,
-        learnable: Learnable = False,
-        backend: str = "auto",
         inner_iterations: int = 200,
         inner_tol: Sequence[float] = (1e-2, 1e-6),
         tol_decay: Sequence[float] = (0.9, 1.0),
+        **settings: Any,
     ) -> None:
-        super().__init__(
-            model, lam=lam, iterations=iterations, tol=tol, learnable=learnable, backend=backend
-        )
+        super().__init__(model, **settings)
         self.inner_iterations = integer(inner_iterations, "inner_iterations", most=MAX_ITERATIONS)
         self.inner_tol = _pair(inner_tol, "inner_tol")
         self.tol_decay = _pair(tol_decay, "tol_decay")
@@ -102,7 +97,8 @@ class ALICE(Solver, fused=True):
     def penalty_value(self, norms: Tensor, layer: Layer) -> Tensor:
         return penalties.L0(layer.lam).value(norms)
 
-    def run_kernel(self, x: Tensor, layers: Layer) -> tuple[Tensor, Progress]:
+    def _run_kernel(self, task: Task) -> tuple[Tensor, Progress]:
+        x, layers = task.start, task.layers
         factors = layers.momentum, layers.threshold, layers.hard_threshold
         schedule = bridge.side_by_side(layers.step / layers.lipschitz, *factors)
         stopping = self.iterations, self.tol, self.inner_iterations, self.inner_tol, self.tol_decay

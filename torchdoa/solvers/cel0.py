@@ -5,10 +5,10 @@ from torch import Tensor
 from torchdoa import penalties
 from torchdoa.dictionaries import root
 from torchdoa.penalties import Shrinkage
-from torchdoa.unrolling import ForwardBackward, Layer, soft_threshold
+from torchdoa.unrolling import Backend, ForwardBackward, Layer, soft_threshold
 
 
-class CEL0(ForwardBackward, fused=True):
+class CEL0(ForwardBackward, fused={Backend.REVERSE}):
     """Minimises |A X - Y|^2 / 2 + sum_n CEL0(|x_n|) (Chinatto et al., CAMSAP 2015).
 
     The penalty has the global minimisers of lam times the number of non-zero rows, and fewer local

@@ -1,15 +1,14 @@
 """Accelerated iterative soft thresholding."""
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
 
-from torchdoa.dictionaries import Samples
-from torchdoa.estimates import Estimate, Model
+from torchdoa.estimates import Model, passes_on
 from torchdoa.penalties import Parameter
 from torchdoa.solvers.ista import ISTA
-from torchdoa.unrolling import Lam, Layer, Learnable, Progress, Request, bridge, soft_threshold
+from torchdoa.unrolling import Layer, Request, soft_threshold
 
 
 class Momentum(NamedTuple):
@@ -22,7 +21,7 @@ class Momentum(NamedTuple):
         return cls(x, x, x.new_ones(x.shape[0]))
 
 
-class FISTA(ISTA, fused=True):
+class FISTA(ISTA, fused=ISTA.backends):
     """ISTA with Nesterov's momentum (Beck and Teboulle 2009), on the same objective and default.
 
         X+ = soft(Z + step A^H (Y - A Z), step lam)
@@ -32,8 +31,10 @@ class FISTA(ISTA, fused=True):
     sooner; ``tol=0`` is the plain recursion. Layers also learn ``momentum``.
 
     Args:
-        newton: on the fused path, start from the result of an active-set Newton method. The
-            optimum is the same, and comes several times sooner where atoms are nearly parallel.
+        newton: always start the kernel from the result of an active-set Newton method. That is the
+            same optimum, several times sooner where atoms are nearly parallel. So on a grid of
+            directions ``backend="auto"`` does it anyway, unless a warm start, ``tol=0`` or fewer
+            ``iterations`` than the default ask for the recursion itself.
 
     The other arguments are those of ``ISTA``.
 
@@ -46,33 +47,9 @@ class FISTA(ISTA, fused=True):
     schedules = (*ISTA.schedules, "momentum")
     coarse_tol = None
 
-    def __init__(
-        self,
-        model: Model,
-        *,
-        lam: Lam = None,
-        iterations: int | None = None,
-        tol: float | None = None,
-        learnable: Learnable = False,
-        backend: str = "auto",
-        lam_ratio: float | None = None,
-        newton: bool = False,
-        correction: int = 0,
-        refine: int = 0,
-        min_peak: float = 0.0,
-    ) -> None:
-        super().__init__(
-            model,
-            lam=lam,
-            iterations=iterations,
-            tol=tol,
-            learnable=learnable,
-            backend=backend,
-            lam_ratio=lam_ratio,
-            correction=correction,
-            refine=refine,
-            min_peak=min_peak,
-        )
+    @passes_on(ISTA)
+    def __init__(self, model: Model, *, newton: bool = False, **settings: Any) -> None:
+        super().__init__(model, **settings)
         if newton and self.learnable:
             raise ValueError("layers train on the torch path, which has no newton: choose one")
         self.newton = bool(newton)
@@ -85,11 +62,10 @@ class FISTA(ISTA, fused=True):
         x = soft_threshold(layer.descend(state.z, step), *self.thresholding(layer, step))
         return accelerate(state, x, layer.momentum, restart=self.tol > 0)
 
-    def short_cut(self, samples: Samples, request: Request, shape: torch.Size) -> Estimate | None:
-        return None if self.newton else super().short_cut(samples, request, shape)
-
-    def run_kernel(self, x: Tensor, layers: Layer) -> tuple[Tensor, Progress]:
-        return super().run_kernel(bridge.newton_start(layers) if self.newton else x, layers)
+    def _starts_by_newton(self, request: Request) -> bool:
+        to_optimum = not self.has_fixed_depth and self.iterations >= self.default_iterations
+        free = self.backend == "auto" and request.start is None
+        return self.newton or (to_optimum and free and self.dictionary.points.angular)
 
 
 def accelerate(state: Momentum, x: Tensor, factor: Parameter, *, restart: bool) -> Momentum:

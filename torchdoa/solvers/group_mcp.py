@@ -1,6 +1,7 @@
 """Iteratively reweighted l2,1 on the group minimax concave penalty."""
 
 from functools import partial
+from typing import Any
 
 import torch
 from torch import Tensor
@@ -8,16 +9,16 @@ from torch import Tensor
 from torchdoa import penalties
 from torchdoa.checks import MAX_ITERATIONS, integer, number
 from torchdoa.dictionaries import root
-from torchdoa.estimates import Model
+from torchdoa.estimates import Model, passes_on
 from torchdoa.modules import is_known_false
 from torchdoa.penalties import Parameter
 from torchdoa.solvers._reweighted import Outer, Weighted
 from torchdoa.unrolling import (
-    Lam,
+    ON_PEAKS,
     Layer,
-    Learnable,
     Progress,
     Solver,
+    Task,
     barely_moved,
     bridge,
     row_norms,
@@ -52,21 +53,11 @@ class GroupMCP(Solver, fused=True):
     default_tol = 1e-5
     schedules = ("step", "momentum", "threshold", "concavity")
 
+    @passes_on(Solver, but=ON_PEAKS)
     def __init__(
-        self,
-        model: Model,
-        *,
-        lam: Lam = None,
-        iterations: int | None = None,
-        tol: float | None = None,
-        learnable: Learnable = False,
-        backend: str = "auto",
-        gamma: float = 0.99,
-        inner_iterations: int = 500,
+        self, model: Model, *, gamma: float = 0.99, inner_iterations: int = 500, **settings: Any
     ) -> None:
-        super().__init__(
-            model, lam=lam, iterations=iterations, tol=tol, learnable=learnable, backend=backend
-        )
+        super().__init__(model, **settings)
         self.gamma = number(gamma, "gamma", most=1)
         self.inner_iterations = integer(inner_iterations, "inner_iterations", most=MAX_ITERATIONS)
 
@@ -97,7 +88,8 @@ class GroupMCP(Solver, fused=True):
     def penalty_value(self, norms: Tensor, layer: Layer) -> Tensor:
         return penalties.MCP(layer.lam, self.gamma / layer.atoms.norms.square()).value(norms)
 
-    def run_kernel(self, x: Tensor, layers: Layer) -> tuple[Tensor, Progress]:
+    def _run_kernel(self, task: Task) -> tuple[Tensor, Progress]:
+        x, layers = task.start, task.layers
         steps, gammas = layers.step / layers.lipschitz, self.gamma / layers.concavity
         schedule = bridge.side_by_side(steps, layers.momentum, layers.threshold, gammas)
         stopping = self.iterations, self.tol, self.inner_iterations

@@ -1,10 +1,12 @@
 """The iterative adaptive approach."""
 
+from typing import Any
+
 from torchdoa.checks import number
 from torchdoa.dictionaries import squared_magnitude
-from torchdoa.estimates import DYNAMIC_RANGE_DB, Model
+from torchdoa.estimates import DYNAMIC_RANGE_DB, Model, passes_on
 from torchdoa.solvers._powers import LEAST_NOISE, LEAST_POWER, Belief, PowerSolver
-from torchdoa.unrolling import Lam, Layer, Learnable
+from torchdoa.unrolling import Layer
 
 
 class IAA(PowerSolver):
@@ -42,31 +44,11 @@ class IAA(PowerSolver):
     default_tol = 1e-3
     sparse = False
 
+    @passes_on(PowerSolver)
     def __init__(
-        self,
-        model: Model,
-        *,
-        lam: Lam = None,
-        iterations: int | None = None,
-        tol: float | None = None,
-        learnable: Learnable = False,
-        backend: str = "auto",
-        dynamic_range_db: float = DYNAMIC_RANGE_DB,
-        correction: int = 0,
-        refine: int = 0,
-        min_peak: float = 0.0,
+        self, model: Model, *, dynamic_range_db: float = DYNAMIC_RANGE_DB, **settings: Any
     ) -> None:
-        super().__init__(
-            model,
-            lam=lam,
-            iterations=iterations,
-            tol=tol,
-            learnable=learnable,
-            backend=backend,
-            correction=correction,
-            refine=refine,
-            min_peak=min_peak,
-        )
+        super().__init__(model, **settings)
         self.dynamic_range_db = number(dynamic_range_db, "dynamic_range_db")
 
     def update(self, belief: Belief, layer: Layer) -> Belief:

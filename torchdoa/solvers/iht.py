@@ -30,7 +30,6 @@ class IHT(ForwardBackward, fused=True):
     lam_degree = 2
     coarse_tol = 4e-3
     rematch = True
-    trains_on_kernel = False
 
     def update(self, x: Tensor, layer: Layer) -> Tensor:
         step = layer.step / layer.lipschitz

@@ -7,21 +7,23 @@ from torch import Tensor
 
 from torchdoa.checks import number
 from torchdoa.dictionaries import Problem, Samples
-from torchdoa.estimates import Estimate, Model
+from torchdoa.estimates import Estimate, Model, passes_on
 from torchdoa.penalties import Shrinkage
 from torchdoa.solvers._single_call import solve_one
 from torchdoa.unrolling import (
+    Backend,
     ForwardBackward,
-    Lam,
     Layer,
-    Learnable,
     Request,
+    Solver,
+    Task,
+    bridge,
     row_norms,
     soft_threshold,
 )
 
 
-class ISTA(ForwardBackward, fused=True):
+class ISTA(ForwardBackward, fused={Backend.REVERSE, Backend.SINGLE}):
     """Minimises |A X - Y|^2 / 2 + lam sum_n |x_n| by iterative soft thresholding of the rows.
 
         X <- soft(X + step A^H (Y - A X), step lam),    step = 1 / |A|^2
@@ -41,31 +43,9 @@ class ISTA(ForwardBackward, fused=True):
     schedules: tuple[str, ...] = ("step", "threshold", "slope")
     coarse_tol: ClassVar[float | None] = 1e-4
 
-    def __init__(
-        self,
-        model: Model,
-        *,
-        lam: Lam = None,
-        iterations: int | None = None,
-        tol: float | None = None,
-        learnable: Learnable = False,
-        backend: str = "auto",
-        lam_ratio: float | None = None,
-        correction: int = 0,
-        refine: int = 0,
-        min_peak: float = 0.0,
-    ) -> None:
-        super().__init__(
-            model,
-            lam=lam,
-            iterations=iterations,
-            tol=tol,
-            learnable=learnable,
-            backend=backend,
-            correction=correction,
-            refine=refine,
-            min_peak=min_peak,
-        )
+    @passes_on(Solver)
+    def __init__(self, model: Model, *, lam_ratio: float | None = None, **settings: Any) -> None:
+        super().__init__(model, **settings)
         self.lam_ratio = None if lam_ratio is None else number(lam_ratio, "lam_ratio", most=1)
 
     def update(self, x: Any, layer: Layer) -> Any:
@@ -75,14 +55,23 @@ class ISTA(ForwardBackward, fused=True):
     def thresholding(self, layer: Layer, step: Tensor) -> Shrinkage:
         return Shrinkage(step * layer.threshold * layer.lam, layer.slope)
 
-    def short_cut(self, samples: Samples, request: Request, shape: torch.Size) -> Estimate | None:
-        # A subclass from elsewhere may have changed any hook.
-        plain = type(self).__module__.startswith("torchdoa.") and not (self.refine or self.min_peak)
-        if not plain or len(samples) != 1 or request.start is not None:
-            return None
-        return solve_one(self, self.lam_ratio, samples, request, shape)
-
     def default_lam(self, problem: Problem) -> Tensor:
         if self.lam_ratio is None:
             return super().default_lam(problem)
         return self.lam_ratio * row_norms(problem.atoms.correlate(problem.y)).amax(1)
+
+    def _pose(self, samples: Samples, request: Request) -> Task:
+        task = super()._pose(samples, request)
+        if not (request.fused and self._starts_by_newton(request)):
+            return task
+        layers = task.layers
+        inputs = map(bridge.to_array, (layers.target.mT, layers.lam[:, 0]))
+        x = torch.from_numpy(bridge.newton_solution(layers.atoms, *inputs)).mT
+        return task._replace(start=layers.pack(x).to(layers.y.dtype))
+
+    def _solve_one(self, samples: Samples, request: Request, shape: torch.Size) -> Estimate | None:
+        pose, newton = super()._pose, self._starts_by_newton(request)
+        return solve_one(self, pose, self.lam_ratio, newton, samples, request, shape)
+
+    def _starts_by_newton(self, request: Request) -> bool:
+        return False

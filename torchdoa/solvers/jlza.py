@@ -1,6 +1,6 @@
 """Graduated minimisation of a smoothed l2,0 objective."""
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
@@ -8,14 +8,14 @@ from torch import Tensor
 from torchdoa import penalties
 from torchdoa.checks import number
 from torchdoa.dictionaries import Atoms, Problem, Samples
-from torchdoa.estimates import Model
+from torchdoa.estimates import Model, passes_on
 from torchdoa.modules import is_known_false
 from torchdoa.unrolling import (
-    Lam,
+    ON_PEAKS,
     Layer,
-    Learnable,
     Progress,
     Solver,
+    Task,
     bridge,
     detection_level,
     row_norms,
@@ -61,22 +61,17 @@ class JLZA(Solver, fused=True):
     exports = False
     schedules = ("step", "threshold", "width")
 
+    @passes_on(Solver, but=ON_PEAKS)
     def __init__(
         self,
         model: Model,
         *,
-        lam: Lam = None,
-        iterations: int | None = None,
-        tol: float | None = None,
-        learnable: Learnable = False,
-        backend: str = "auto",
         rho: float = 0.78,
         eta: float = 0.1,
         gamma: float = 0.5,
+        **settings: Any,
     ) -> None:
-        super().__init__(
-            model, lam=lam, iterations=iterations, tol=tol, learnable=learnable, backend=backend
-        )
+        super().__init__(model, **settings)
         self.rho = number(rho, "rho", most=1)
         self.eta = number(eta, "eta")
         self.gamma = number(gamma, "gamma", most=1)
@@ -129,15 +124,16 @@ class JLZA(Solver, fused=True):
         level = detection_level(self.dictionary, problem, self.lam_share)
         return width / 3 * level * problem.atoms.typical_norm
 
-    def lam_for(self, problem: Problem, given: Tensor | None) -> Tensor:
-        return super().lam_for(problem, given).clamp(min=1e-100)
+    def _lam_for(self, problem: Problem, given: Tensor | None) -> Tensor:
+        return super()._lam_for(problem, given).clamp(min=1e-100)
 
     def chunk_size(self, samples: Samples) -> int:
         # Each sample holds a weighted copy of the dictionary.
         atoms = self.dictionary.atoms(torch.complex128, samples.values.device)
         return max(1, min(super().chunk_size(samples), 2**24 // atoms.operator.numel()))
 
-    def run_kernel(self, x: Tensor, layers: Layer) -> tuple[Tensor, Progress]:
+    def _run_kernel(self, task: Task) -> tuple[Tensor, Progress]:
+        x, layers = task.start, task.layers
         state, loosest = self.start(x, layers), _LOOSEST / float(layers.lipschitz)
         schedule = bridge.side_by_side(layers.step, layers.threshold, layers.width)
         rule = self.iterations, self.tol, self.rho, self.eta, self.gamma, _BACKTRACKS, loosest

@@ -9,9 +9,9 @@ from torch import Tensor, nn
 from torchdoa.arrays import uniform_spacing
 from torchdoa.checks import MAX_DICTIONARY_ENTRIES, integer, one_of
 from torchdoa.dictionaries import Atoms, Problem, SteeringDictionary
-from torchdoa.estimates import Model
+from torchdoa.estimates import Model, passes_on
 from torchdoa.solvers.ista import ISTA
-from torchdoa.unrolling import Lam, Layer, Learnable, Request, soft_threshold
+from torchdoa.unrolling import Layer, Learnable, Request, soft_threshold
 
 # As a share of |A|^2. A narrow grid leaves A A^H nearly singular, and its inverse all noise.
 _RIDGE = 1e-3
@@ -46,33 +46,11 @@ class LISTA(ISTA):
 
     other_learnables = ("weights",)
 
+    @passes_on(ISTA)
     def __init__(
-        self,
-        model: Model,
-        *,
-        structure: str = "tied",
-        lam: Lam = None,
-        iterations: int | None = None,
-        tol: float | None = None,
-        learnable: Learnable = True,
-        backend: str = "auto",
-        lam_ratio: float | None = None,
-        correction: int = 0,
-        refine: int = 0,
-        min_peak: float = 0.0,
+        self, model: Model, *, structure: str = "tied", learnable: Learnable = True, **settings: Any
     ) -> None:
-        super().__init__(
-            model,
-            lam=lam,
-            iterations=iterations,
-            tol=tol,
-            learnable=learnable,
-            backend=backend,
-            lam_ratio=lam_ratio,
-            correction=correction,
-            refine=refine,
-            min_peak=min_peak,
-        )
+        super().__init__(model, learnable=learnable, **settings)
         self.structure = one_of(structure, "structure", ("tied", "untied", "analytic", "toeplitz"))
         with torch.no_grad():
             atoms = self.dictionary.atoms(torch.complex128, self.dictionary.grid.device)
@@ -111,10 +89,10 @@ class LISTA(ISTA):
         matrices = (atoms.matrix + changes).unbind()
         return factors | {"learned": [Atoms(matrix, atoms.gains) for matrix in matrices]}
 
-    def is_as_given(self, request: Request) -> bool:
+    def _is_as_given(self, request: Request) -> bool:
         # The weights have a row for every sensor.
         shaped = self.weights is not None and self.structure != "analytic"
-        return shaped or super().is_as_given(request)
+        return shaped or super()._is_as_given(request)
 
     def _line_spacing(self) -> float:
         dictionary, points, spacing = self.dictionary, self.dictionary.points, None

@@ -8,10 +8,10 @@ import torch
 from torch import Tensor, nn
 
 from torchdoa.dictionaries import Problem
-from torchdoa.estimates import Model
+from torchdoa.estimates import Model, passes_on
 from torchdoa.penalties import Penalty, Thresholded
 from torchdoa.solvers.fista import Momentum, accelerate
-from torchdoa.unrolling import Layer, Learnable, Request, Solver
+from torchdoa.unrolling import Layer, Request, Solver
 
 
 class ProximalGradient(Solver):
@@ -41,19 +41,9 @@ class ProximalGradient(Solver):
     # The penalty works in the data's units, so lam is a plain factor.
     lam_degree = 0
 
+    @passes_on(Solver, but=["lam"])
     def __init__(
-        self,
-        model: Model,
-        penalty: Penalty,
-        *,
-        momentum: bool = False,
-        iterations: int | None = None,
-        tol: float | None = None,
-        learnable: Learnable = False,
-        backend: str = "auto",
-        correction: int = 0,
-        refine: int = 0,
-        min_peak: float = 0.0,
+        self, model: Model, penalty: Penalty, *, momentum: bool = False, **settings: Any
     ) -> None:
         if not isinstance(penalty, Penalty):
             raise ValueError(
@@ -61,16 +51,7 @@ class ProximalGradient(Solver):
                 f"L1(0.5), not {penalty!r}"
             )
         self.schedules = ("step", "threshold", "momentum") if momentum else ("step", "threshold")
-        super().__init__(
-            model,
-            iterations=iterations,
-            tol=tol,
-            learnable=learnable,
-            backend=backend,
-            correction=correction,
-            refine=refine,
-            min_peak=min_peak,
-        )
+        super().__init__(model, **settings)
         self.penalty = penalty
         if not momentum:
             # Otherwise this name holds the schedule.
@@ -103,12 +84,12 @@ class ProximalGradient(Solver):
     def default_lam(self, problem: Problem) -> Tensor:
         return torch.ones_like(problem.y[:, 0, 0])
 
-    def all_layers(self, problem: Problem, request: Request, **constants: Any) -> Layer:
+    def _all_layers(self, problem: Problem, request: Request, **constants: Any) -> Layer:
         """Add ``weight``: lam, as one number wherever it is the same for all rows and samples."""
         lam = request.lam
         if lam is None or (len(lam) and (len(lam) == 1 or not lam.stride(0))):
             constants["weight"] = 1.0 if lam is None else lam[0].to(problem.y.dtype)
-        return super().all_layers(problem, request, **constants)
+        return super()._all_layers(problem, request, **constants)
 
     def settings(self, kind: type | None = None) -> dict[str, Any]:
         return super().settings(kind) | {"momentum": "momentum" in self.schedules}

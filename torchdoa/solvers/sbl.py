@@ -7,9 +7,9 @@ from torch import Tensor, nn
 
 from torchdoa.checks import number, one_of
 from torchdoa.dictionaries import Problem, Samples, squared_magnitude
-from torchdoa.estimates import DYNAMIC_RANGE_DB, Model, live_sensors, pursue
+from torchdoa.estimates import DYNAMIC_RANGE_DB, Model, live_sensors, passes_on, pursue
 from torchdoa.solvers._powers import LEAST_NOISE, Belief, PowerSolver
-from torchdoa.unrolling import Lam, Layer, Learnable
+from torchdoa.unrolling import Layer
 
 
 class _Unset(int):
@@ -49,6 +49,7 @@ class SBL(PowerSolver):
     default_layers = 8
     default_tol = 1e-3
 
+    @passes_on(PowerSolver)
     def __init__(
         self,
         model: Model,
@@ -56,26 +57,12 @@ class SBL(PowerSolver):
         iterations: int | None = _UNSET,
         tol: float | None = default_tol,
         dynamic_range_db: float = DYNAMIC_RANGE_DB,
-        lam: Lam = None,
-        learnable: Learnable = False,
-        backend: str = "auto",
         noise_from: str = "pursuit",
         coloured_noise: bool = False,
-        correction: int = 0,
-        refine: int = 0,
-        min_peak: float = 0.0,
+        **settings: Any,
     ) -> None:
-        super().__init__(
-            model,
-            lam=lam,
-            iterations=None if iterations is _UNSET else iterations,
-            tol=tol,
-            learnable=learnable,
-            backend=backend,
-            correction=correction,
-            refine=refine,
-            min_peak=min_peak,
-        )
+        iterations = None if iterations is _UNSET else iterations
+        super().__init__(model, iterations=iterations, tol=tol, **settings)
         self.dynamic_range_db = number(dynamic_range_db, "dynamic_range_db")
         self.noise_from = one_of(noise_from, "noise_from", ("pursuit", "evidence"))
         self.coloured_noise = bool(coloured_noise)

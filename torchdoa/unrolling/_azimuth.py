@@ -1,9 +1,10 @@
 """The base of the solvers that move azimuths off the grid."""
 
+from typing import Any
+
 from torchdoa.dictionaries import Dictionary, SpatialDictionary
-from torchdoa.estimates import Model
-from torchdoa.unrolling._schedule import Learnable
-from torchdoa.unrolling._solver import Lam, Solver
+from torchdoa.estimates import Model, passes_on
+from torchdoa.unrolling._solver import ON_PEAKS, Solver
 
 
 class AzimuthSolver(Solver):
@@ -12,20 +13,9 @@ class AzimuthSolver(Solver):
     dictionary: SpatialDictionary
     exports = False
 
-    def __init__(
-        self,
-        model: Model,
-        *,
-        lam: Lam = None,
-        iterations: int | None = None,
-        tol: float | None = None,
-        learnable: Learnable = False,
-        backend: str = "auto",
-    ) -> None:
-        # The other arguments of a solver act on the peaks of a grid.
-        super().__init__(
-            model, lam=lam, iterations=iterations, tol=tol, learnable=learnable, backend=backend
-        )
+    @passes_on(Solver, but=ON_PEAKS)
+    def __init__(self, model: Model, **settings: Any) -> None:
+        super().__init__(model, **settings)
 
     def check_model(self, model: Model) -> Dictionary:
         dictionary = super().check_model(model)

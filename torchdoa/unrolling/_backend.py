@@ -1,28 +1,87 @@
-"""The choice between a solver's fused kernel and its torch definition."""
+"""The choice of a back end, by what a call wants and by what the solver's class overrides."""
 
-from torchdoa.dictionaries import Samples
-from torchdoa.modules import is_transformed, refuse_tracing
+from collections.abc import Callable, Set
+from enum import Enum, auto
+from typing import TYPE_CHECKING, TypeVar
+
+import torch
+from torch import Tensor
+
+from torchdoa.dictionaries import Samples, state_of
+from torchdoa.kernels.uncompiled.waiting import compiling, soonest
+from torchdoa.modules import carries_derivative, is_transformed, refuse_tracing
+
+if TYPE_CHECKING:
+    from torchdoa.unrolling._solver import Solver
+
+Result = TypeVar("Result")
+
+# Each faster road repeats some of a solver, and cannot serve a subclass that overrides that part.
+_ITERATION = {"schedules", "start", "update", "settled", "solution", "thresholding"}
+_INPUTS = {"default_lam", "factors", "_pose"}
+_READING = {"solve", "penalty_value", "_describe", "_report", "lam_degree", "rematch", "precision"}
+_HOOKS = _ITERATION | _INPUTS | _READING
 
 
-def use_fused(
-    backend: str, lacking: str | None, samples: Samples, gradient: bool, trace: bool
-) -> bool:
-    """Return whether a call runs on the kernel. ``lacking`` names a solver that has none."""
-    if backend == "torch":
-        return False
+class Backend(Enum):
+    TORCH = auto()  # the solver's definition, which serves every call
+    KERNEL = auto()  # its iterations as a fused loop on the CPU
+    REVERSE = auto()  # the same, and a second kernel for the gradients of the schedules
+    SINGLE = auto()  # the same, with NumPy around it in place of torch, for one sample
+
+
+def backends_of(kind: type, fused: type | None, written: Set[Backend]) -> set[Backend]:
+    """Return which of the back ends that were ``written`` for its base ``fused`` serve ``kind``."""
+    changed = {h for h in _HOOKS if getattr(kind, h, None) != getattr(fused, h, None)}
+    repeated = {
+        Backend.KERNEL: _ITERATION,
+        Backend.REVERSE: _ITERATION | _INPUTS,
+        Backend.SINGLE: _HOOKS,
+    }
+    return {backend for backend in written if not changed & repeated[backend]}
+
+
+def choose_backend(
+    solver: "Solver", samples: Samples, start: Tensor | None, lam: Tensor | None, trace: bool
+) -> Backend:
+    """Return the fastest back end that gives all that the call wants."""
+    if solver.backend == "torch":
+        return Backend.TORCH
     refuse_tracing("a fused kernel, nor choose a back end")
-    if lacking:
-        obstacle = f"has no kernel for {lacking}: use backend='torch'"
-    elif gradient:
-        obstacle = "gives no gradients: call it under torch.no_grad()"
+    inputs, backends = [samples.values, start, lam], solver.backends
+    if Backend.KERNEL not in backends or solver.correction:
+        obstacle = f"has no kernel for {type(solver).__name__}: use backend='torch'"
     elif not samples.values.is_cpu:
         obstacle = "runs on the CPU only: move the data there"
     elif trace:
         obstacle = "records no trace: leave out trace=True"
     elif is_transformed():
         obstacle = "cannot be compiled or transformed: call it as it is"
+    elif any(map(carries_derivative, inputs + state_of(solver))):
+        obstacle = "gives no gradients: call it under torch.no_grad()"
+        trains = Backend.REVERSE in backends and solver.backend == "auto"
+        if trains and _only_schedules_learn(solver, inputs):
+            return Backend.REVERSE
     else:
-        return True
-    if backend == "fused":
+        alone = len(samples) == 1 and start is None and not (solver.refine or solver.min_peak)
+        return Backend.SINGLE if alone and Backend.SINGLE in backends else Backend.KERNEL
+    if solver.backend == "fused":
         raise ValueError(f"the fused back end {obstacle}, or use backend='auto'")
-    return False
+    return Backend.TORCH
+
+
+def without_waiting(
+    solver: "Solver", fused: Callable[[], Result], in_torch: Callable[[], Result]
+) -> Result:
+    """Run a kernel. Unless it was asked for by name, torch stands in until compiling it pays."""
+    if solver.backend == "auto":
+        return soonest(fused, in_torch)
+    with compiling():
+        return fused()
+
+
+def _only_schedules_learn(solver: "Solver", inputs: list[Tensor | None]) -> bool:
+    with torch.no_grad():
+        forward_mode = any(map(carries_derivative, state_of(solver)))
+    others = inputs + state_of(solver.dictionary)
+    return bool(solver.learnable) and not forward_mode and not any(map(carries_derivative, others))

@@ -8,6 +8,7 @@ import torch
 from torch import Tensor
 
 from torchdoa.estimates import Trace
+from torchdoa.kernels.uncompiled.waiting import check_time
 from torchdoa.modules import is_readable, refuse_tracing
 
 # A tensor or nested tuples of tensors, each with the batch as its first axis.
@@ -39,7 +40,7 @@ def iterate(
     first: Any = state
     while not isinstance(first, Tensor):
         first = first[0]
-    if is_readable(first):
+    if on_host := is_readable(first):
         _keep_freed_memory()
     running = torch.arange(first.shape[0], device=first.device)
     iterations = torch.full_like(running, limit)
@@ -47,6 +48,8 @@ def iterate(
     done = torch.zeros_like(converged)
     retired: list[tuple[Tensor, State]] = []
     for k in range(limit):
+        if on_host:
+            check_time()  # This loop may be standing in for a kernel.
         before, (state, settled) = state, update(state, k)
         if settled is not None:
             refuse_tracing("a loop that stops on the data (tol > 0)")

@@ -1,14 +1,16 @@
 """The arguments of a call, checked and cut to the chunks of its batch."""
 
 from collections.abc import Iterator
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
 
 from torchdoa.checks import Values, as_real, as_tensor
-from torchdoa.dictionaries import Dictionary, Samples, SpatialDictionary
+from torchdoa.dictionaries import Dictionary, Problem, Samples, SpatialDictionary
 from torchdoa.estimates import Estimate
+from torchdoa.unrolling._backend import Backend
+from torchdoa.unrolling._layer import Layer
 
 
 class Request(NamedTuple):
@@ -17,12 +19,27 @@ class Request(NamedTuple):
     num_sources: int | None
     start: Tensor | None  # (B, N, L), coefficients in the data's units
     lam: Tensor | None  # (B,) in double precision, for the data as given; None for the default
-    fused: bool
+    backend: Backend
     trace: bool
+
+    @property
+    def fused(self) -> bool:
+        """Whether a kernel runs, and no gradient is wanted."""
+        return self.backend in (Backend.KERNEL, Backend.SINGLE)
 
     def part(self, rows: slice) -> "Request":
         start, lam = (None if t is None else t[rows] for t in (self.start, self.lam))
         return self._replace(start=start, lam=lam)
+
+
+class Task(NamedTuple):
+    """A request as the problem that the iterations solve."""
+
+    request: Request
+    problem: Problem
+    layers: Layer  # stands for all layers: each learned factor is (layers,)
+    start: Any  # the packed X, or what the solver has in its place
+    unreachable: Tensor | float = 0.0  # (B,), any misfit that the problem leaves out
 
 
 def check_start(

@@ -1,6 +1,6 @@
 """The base of all iterative solvers."""
 
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Set
 from dataclasses import replace
 from functools import partial
 from typing import Any, ClassVar
@@ -9,7 +9,7 @@ import torch
 from torch import Tensor, nn
 
 from torchdoa.checks import MAX_ITERATIONS, MAX_LAYERS, Values, integer, number, one_of
-from torchdoa.dictionaries import Data, Problem, Samples, row_norms, state_of, with_module
+from torchdoa.dictionaries import Data, Problem, Samples, row_norms, with_module
 from torchdoa.estimates import (
     Estimate,
     Estimator,
@@ -18,9 +18,11 @@ from torchdoa.estimates import (
     from_coefficients,
     full_precision,
     join,
+    updated,
 )
+from torchdoa.kernels.uncompiled.waiting import soonest
 from torchdoa.modules import carries_derivative, is_readable, real_type
-from torchdoa.unrolling._backend import use_fused
+from torchdoa.unrolling._backend import Backend, backends_of, choose_backend, without_waiting
 from torchdoa.unrolling._correction import Correction
 from torchdoa.unrolling._layer import Inputs, Layer, barely_moved, check_schedules
 from torchdoa.unrolling._levels import detection_level, scaled_lam
@@ -28,6 +30,7 @@ from torchdoa.unrolling._loop import Progress, stack_trace
 from torchdoa.unrolling._refinement import Refinement
 from torchdoa.unrolling._request import (
     Request,
+    Task,
     check_lam,
     check_packed,
     check_start,
@@ -37,9 +40,10 @@ from torchdoa.unrolling._request import (
 from torchdoa.unrolling._schedule import Learnable, Schedule, check_learnable
 
 Lam = Tensor | float | None
+Observer = Callable[[Any], None] | None
 
-# A fused kernel repeats these, so it no longer serves a subclass that changes one.
-_ITERATION = ("schedules", "start", "update", "settled", "solution", "thresholding")
+# The arguments that act on the grid's peaks, which some solvers do not have.
+ON_PEAKS = "correction", "refine", "min_peak"
 
 
 class Solver(Estimator):
@@ -86,20 +90,21 @@ class Solver(Estimator):
     rematch: ClassVar[bool] = False
     # The type to iterate in, if not that of the data.
     precision: ClassVar[torch.dtype | None] = None
-    has_kernel = False
     # Whether its layers are the same steps for any data, so that ``export`` can write them.
     exports: ClassVar[bool] = True
-    _fused_iteration: ClassVar[list[Any] | None] = None
+    # The back ends beside torch that serve this class, and the base that they were written for.
+    backends: ClassVar[Set[Backend]] = frozenset()
+    _fused_base: ClassVar[type | None] = None
 
     lam: Lam
 
-    def __init_subclass__(cls, fused: bool = False, **kwargs: Any) -> None:
-        """``fused`` says that a kernel repeats this class's iteration. ``solve`` may bring one."""
+    def __init_subclass__(cls, fused: bool | Set[Backend] = False, **kwargs: Any) -> None:
+        """``fused`` says that a kernel repeats this class's iteration, or names its back ends."""
         super().__init_subclass__(**kwargs)
-        iteration = [getattr(cls, hook, None) for hook in _ITERATION]
-        if fused or ("solve" in vars(cls) and cls.update is Solver.update):
-            cls._fused_iteration = iteration
-        cls.has_kernel = iteration == cls._fused_iteration
+        if fused:
+            cls._fused_base = cls
+            cls.backends = {Backend.KERNEL, *(() if fused is True else fused)}
+        cls.backends = backends_of(cls, cls._fused_base, cls.backends)
 
     def __init__(
         self,
@@ -141,7 +146,6 @@ class Solver(Estimator):
         self.refiner: Refinement | None = None
         if correction:
             self.corrector = Correction(self.dictionary.points, layers, correction)
-            self.has_kernel = False
         if refine:
             self.refiner = Refinement(self.dictionary, refine, learned=self.learns("spread"))
 
@@ -163,19 +167,25 @@ class Solver(Estimator):
             lam: for this call, a number or one for each sample ``(...)``. It receives gradients.
         """
         samples, shape = self.dictionary.check(data)
-        num_sources = self.check_count(num_sources)
         if self.has_fixed_depth and not is_readable(samples.values):
             samples = replace(samples, unread=True)
-        start = None if init is None else check_start(init, self.dictionary, samples, shape)
-        given = self.own_lam(samples) if lam is None else check_lam(lam, samples, shape)
-        gradient = self.wants_gradient(samples.values, start, given)
-        fused = self.use_fused(samples, gradient, trace)
-        request = Request(num_sources, start, given, fused, trace)
-        if fused and (estimate := self.short_cut(samples, request, shape)) is not None:
-            return estimate
+        request = self._request(samples, shape, num_sources, init, lam, trace)
+        if request.backend is Backend.SINGLE:
+            single = soonest(partial(self._solve_one, samples, request, shape), lambda: None)
+            if single is not None:
+                return single
         recording = torch.is_grad_enabled() and not request.fused
         with full_precision(samples), torch.set_grad_enabled(recording):
             return join(list(self._solve_chunks(samples, request)), shape)
+
+    def solve(self, samples: Samples, request: Request) -> Estimate:
+        """Return the estimate of a flat batch, which may be empty: pose, iterate, report."""
+        task, path = self._pose(samples, request), []
+        record = (lambda x: path.append(self._describe(task, x))) if request.trace else None
+        x, progress = self._run(task, record)
+        return updated(self._report(task, x), trace=stack_trace(path), **progress._asdict())
+
+    # The iteration, which a new solver writes.
 
     def start(self, x: Tensor, layer: Layer) -> Any:
         """Return the first state, from a packed X of zeros or of a warm start.
@@ -206,38 +216,6 @@ class Solver(Estimator):
         level = detection_level(self.dictionary, problem, self.lam_share)
         return level * problem.atoms.typical_norm if self.lam_degree == 1 else level.square() / 2
 
-    def solve(self, samples: Samples, request: Request) -> Estimate:
-        """Return the estimate of a flat batch, which may be empty."""
-        dictionary, real = self.dictionary, real_type(samples.dtype)
-        problem = dictionary.problem(samples, self.precision)
-        layers = self.all_layers(problem, request)
-        x = problem.zeros() if request.start is None else dictionary.pack(problem, request.start)
-        path: list[tuple[Tensor, Tensor]] = []
-
-        def objective(x: Tensor) -> Tensor:
-            value = layers.misfit(x) / 2 + self.penalty_value(row_norms(x), layers)
-            return (value * problem.scale.square()).to(real)
-
-        def record(x: Tensor) -> None:
-            path.append((objective(x), dictionary.spectrum(problem, x).to(real)))
-
-        if request.fused:
-            x, progress = self.run_kernel(x, layers)
-        else:
-            x, progress = self.run_layers(x, layers, record if request.trace else None)
-        return from_coefficients(
-            dictionary,
-            problem,
-            x,
-            request.num_sources,
-            rematch=self.rematch and request.lam is None,
-            floor=self.min_peak,
-            refine=partial(self.refined, samples),
-            objective=objective(x),
-            trace=stack_trace(path),
-            **progress._asdict(),
-        )
-
     def factors(self, problem: Problem) -> dict[str, Any]:
         """Return what layers see as attributes. A list or a vector has an entry for each layer."""
         schedules: dict[str, Any] = {name: getattr(self, name) for name in self.schedules}
@@ -245,55 +223,6 @@ class Solver(Estimator):
             name: 1.0 if schedule.log_factors is None else schedule(problem.y)
             for name, schedule in schedules.items()
         }
-
-    def all_layers(self, problem: Problem, request: Request, **constants: Any) -> Layer:
-        """Return a layer that stands for all: each learned factor is ``(layers,)``."""
-        inputs = Inputs.of(problem, self.lam_for(problem, request.lam), request.lam)
-        return Layer(problem.atoms, inputs, self.factors(problem) | constants)
-
-    def corrected(self, state: Any, layer: Layer) -> Layer:
-        """Return the layer as the learned correction changes it."""
-        if self.corrector is None:
-            return layer
-        return self.corrector.reweighted(layer, self.solution(state))
-
-    def refined(self, samples: Samples, peaks: Peaks) -> Peaks:
-        return peaks if self.refiner is None else self.refiner(self.dictionary, samples, peaks)
-
-    def run_updates(
-        self, x: Any, layers: Layer, observe: Callable[[Any], None] | None
-    ) -> tuple[Any, Progress]:
-        """Return the last state. ``observe`` sees the solution after each iteration."""
-
-        def update(state: Any, layer: Layer) -> Any:
-            state = self.update(state, self.corrected(state, layer))
-            if not layer.index and isinstance(x, Tensor):
-                check_packed(self.solution(state), x)
-            return state
-
-        return layers.repeat(
-            update,
-            self.start(x, layers.at(0)),
-            self.iterations,
-            self.settled if self.tol else None,
-            factors=layers.factors_at,
-            observe=None if observe is None else lambda state: observe(self.solution(state)),
-        )
-
-    def run_layers(
-        self, x: Tensor, layers: Layer, observe: Callable[[Tensor], None] | None
-    ) -> tuple[Tensor, Progress]:
-        """Return the solution, with its gradients."""
-        state, progress = self.run_updates(x, layers, observe)
-        return self.solution(state), progress
-
-    def run_kernel(self, x: Tensor, layers: Layer) -> tuple[Tensor, Progress]:
-        """Return the solution from the fused kernel, which may overwrite ``x``."""
-        raise NotImplementedError
-
-    def short_cut(self, samples: Samples, request: Request, shape: torch.Size) -> Estimate | None:
-        """Return the whole estimate, if the fused back end has a faster road to it."""
-        return None
 
     @property
     def has_fixed_depth(self) -> bool:
@@ -303,30 +232,116 @@ class Solver(Estimator):
     def learns(self, name: str) -> bool:
         return self.learnable is True or name in (self.learnable or ())
 
-    def own_lam(self, samples: Samples) -> Tensor | None:
-        """Return the lambda that the solver was built with, for each sample: ``(B,)``."""
-        return None if self.lam is None else for_each_sample(self.lam, samples)
+    # The steps of ``solve``, which a family with another model than A X = Y replaces.
 
-    def lam_for(self, problem: Problem, given: Tensor | None) -> Tensor:
+    def _pose(self, samples: Samples, request: Request) -> Task:
+        problem, start = self.dictionary.problem(samples, self.precision), request.start
+        x = problem.zeros() if start is None else self.dictionary.pack(problem, start)
+        return Task(request, problem, self._all_layers(problem, request), x)
+
+    def _run_layers(self, task: Task, observe: Observer) -> tuple[Any, Progress]:
+        """Return the solution, with its gradients. ``observe`` sees it after each iteration."""
+        state, progress = self._run_updates(task, observe)
+        return self.solution(state), progress
+
+    def _run_kernel(self, task: Task) -> tuple[Any, Progress]:
+        """Return the same from the fused kernel, which may overwrite the start."""
+        raise NotImplementedError
+
+    def _describe(self, task: Task, x: Any) -> tuple[Tensor, Tensor]:
+        """Return the objective ``(B,)`` and the spectrum ``(B, N)``, in the data's units."""
+        problem, layers, real = task.problem, task.layers, real_type(task.problem.samples.dtype)
+        value = layers.misfit(x) / 2 + self.penalty_value(row_norms(x), layers)
+        spectrum = self.dictionary.spectrum(problem, x)
+        return (value * problem.scale.square()).to(real), spectrum.to(real)
+
+    def _report(self, task: Task, x: Any) -> Estimate:
+        objective, spectrum = self._describe(task, x)
+        estimate = from_coefficients(
+            self.dictionary,
+            task.problem,
+            x,
+            task.request.num_sources,
+            spectrum=spectrum,
+            rematch=self.rematch and task.request.lam is None,
+            floor=self.min_peak,
+            refine=partial(self._refined, task.problem.samples),
+        )
+        return updated(estimate, objective=objective)
+
+    def _solve_one(self, samples: Samples, request: Request, shape: torch.Size) -> Estimate | None:
+        """Return the whole estimate on ``Backend.SINGLE``, or None to leave it to ``solve``."""
+        raise NotImplementedError
+
+    # What those steps share.
+
+    def _request(
+        self,
+        samples: Samples,
+        shape: torch.Size,
+        num_sources: int | None = None,
+        init: Estimate | Values | None = None,
+        lam: Values | None = None,
+        trace: bool = False,
+    ) -> Request:
+        num_sources = self.check_count(num_sources)
+        start = None if init is None else check_start(init, self.dictionary, samples, shape)
+        given = None if lam is None else check_lam(lam, samples, shape)
+        if given is None and self.lam is not None:
+            given = for_each_sample(self.lam, samples)
+        backend = choose_backend(self, samples, start, given, trace)
+        return Request(num_sources, start, given, backend, trace)
+
+    def _run(self, task: Task, observe: Observer) -> tuple[Any, Progress]:
+        in_torch = partial(self._run_layers, task, observe)
+        if task.request.backend is Backend.TORCH:
+            return in_torch()
+        return without_waiting(self, partial(self._run_kernel, task), in_torch)
+
+    def _solve_chunks(self, samples: Samples, request: Request) -> Iterator[Estimate]:
+        whole = samples.unread and torch.compiler.is_compiling()
+        size, as_given = None if whole else self.chunk_size(samples), self._is_as_given(request)
+        for model, part, asked in in_parts(self.dictionary, samples, request, size, as_given):
+            solver = self if model is self.dictionary else with_module(self, "dictionary", model)
+            yield solver.solve(part, asked)
+
+    def _is_as_given(self, request: Request) -> bool:
+        """Whether something refers to the data as given, so that dead sensors must stay in it."""
+        return request.lam is not None or request.start is not None
+
+    def _lam_for(self, problem: Problem, given: Tensor | None) -> Tensor:
         """Return lambda ``(B,)`` for the unit-norm target."""
         if given is None:
             return self.default_lam(problem)
         return scaled_lam(given, problem, self.lam_degree)
 
-    def wants_gradient(self, *inputs: Tensor | None) -> bool:
-        return any(map(carries_derivative, [*inputs, *state_of(self)]))
+    def _all_layers(self, problem: Problem, request: Request, **constants: Any) -> Layer:
+        inputs = Inputs.of(problem, self._lam_for(problem, request.lam), request.lam)
+        return Layer(problem.atoms, inputs, self.factors(problem) | constants)
 
-    def use_fused(self, samples: Samples, gradient: bool, trace: bool) -> bool:
-        lacking = None if self.has_kernel else type(self).__name__
-        return use_fused(self.backend, lacking, samples, gradient, trace)
+    def _run_updates(self, task: Task, observe: Observer) -> tuple[Any, Progress]:
+        """Return the last state."""
 
-    def is_as_given(self, request: Request) -> bool:
-        """Whether something refers to the data as given, so that dead sensors must stay in it."""
-        return request.lam is not None or request.start is not None
+        def update(state: Any, layer: Layer) -> Any:
+            state = self.update(state, self._corrected(state, layer))
+            if not layer.index and isinstance(task.start, Tensor):
+                check_packed(self.solution(state), task.start)
+            return state
 
-    def _solve_chunks(self, samples: Samples, request: Request) -> Iterator[Estimate]:
-        whole = samples.unread and torch.compiler.is_compiling()
-        size, as_given = None if whole else self.chunk_size(samples), self.is_as_given(request)
-        for model, part, asked in in_parts(self.dictionary, samples, request, size, as_given):
-            solver = self if model is self.dictionary else with_module(self, "dictionary", model)
-            yield solver.solve(part, asked)
+        return task.layers.repeat(
+            update,
+            self.start(task.start, task.layers.at(0)),
+            self.iterations,
+            self.settled if self.tol else None,
+            factors=task.layers.factors_at,
+            observe=None if observe is None else lambda state: observe(self.solution(state)),
+        )
+
+    def _corrected(self, state: Any, layer: Layer) -> Layer:
+        """Return the layer as the learned correction changes it."""
+        if self.corrector is None:
+            return layer
+        return self.corrector.reweighted(layer, self.solution(state))
+
+    def _refined(self, samples: Samples, peaks: Peaks) -> Peaks:
+        return peaks if self.refiner is None else self.refiner(self.dictionary, samples, peaks)

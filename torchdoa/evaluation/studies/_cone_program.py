@@ -5,21 +5,21 @@ from typing import Any
 import cvxpy as cp
 import numpy as np
 import torch
-from torch import Tensor
 
 from torchdoa.solvers import OffGridSolver, Solution, TaylorModel
-from torchdoa.unrolling import Layer, Progress
+from torchdoa.unrolling import Progress, Task
 
 # An interior-point method leaves values of about its tolerance where the optimum has zeros.
 _LEAST_ATOM = 1e-5
 
 
-class ConeProgram(OffGridSolver):
+class ConeProgram(OffGridSolver, fused=True):
     """Solves the problem of ``ASPG`` with Clarabel, on a CPU and without gradients."""
 
     _program: Any = None
 
-    def run_fused(self, x: Tensor, layers: Layer) -> Solution:
+    def _run_kernel(self, task: Task) -> tuple[Solution, Progress]:
+        x, layers = task.start, task.layers
         model, y, lam = layers.model, layers.y[:, 0], layers.lam
         # With the data as parameters, cvxpy compiles the problem only once.
         self._program = program = self._program or _program(model)
@@ -34,7 +34,7 @@ class ConeProgram(OffGridSolver):
             x[sample] = torch.from_numpy(program.var_dict["x"].value)
             steps[sample] = program.solver_stats.num_iters or 0
             solved[sample] = program.status == cp.OPTIMAL
-        return Solution(x, x[:, 0] > _LEAST_ATOM, Progress(steps, solved))
+        return Solution(x, x[:, 0] > _LEAST_ATOM), Progress(steps, solved)
 
 
 def _program(model: TaylorModel) -> cp.Problem:

@@ -13,6 +13,7 @@ import numpy as np
 from torchdoa.kernels.linear.cholesky import factorise, substitute
 from torchdoa.kernels.linear.products import multiply
 from torchdoa.kernels.runtime import kernel, routine
+from torchdoa.kernels.uncompiled.interpreter import Interpretable
 
 # A step costs the cube of the support. Past this size, gradient steps take over.
 MOST_ATOMS = 48
@@ -47,6 +48,7 @@ def workspace(atoms: np.ndarray, adjoint: np.ndarray, columns: int) -> Work:
     return Work._make([atoms, adjoint, *reals, *squares, *rows, *products])
 
 
+@Interpretable
 @kernel
 def active_set(
     start: int, stop: int, w: Work, targets: np.ndarray, lams: np.ndarray, out: np.ndarray

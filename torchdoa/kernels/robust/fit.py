@@ -19,6 +19,7 @@ from torchdoa.kernels.robust.scoring import (
     slopes,
 )
 from torchdoa.kernels.runtime import allocating, kernel
+from torchdoa.kernels.uncompiled.interpreter import Interpretable
 
 # The rows of the table of parameters. A parameter with no variance is held where it is. One that
 # is not anchored has its prior's mean wherever it is, which charges the evidence but never pulls.
@@ -50,6 +51,7 @@ class Outcome(NamedTuple):
     diffuse: np.ndarray
 
 
+@Interpretable
 @kernel
 def fit_rough_array(
     scene: Scene,

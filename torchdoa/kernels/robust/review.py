@@ -7,6 +7,7 @@ import numpy as np
 
 from torchdoa.kernels.runtime import kernel, routine
 from torchdoa.kernels.sliding.describe import Diagnostics
+from torchdoa.kernels.uncompiled.interpreter import Interpretable
 
 # A source whose response has less than this share outside the others' may be half of a spread one.
 _APART = 0.3
@@ -23,6 +24,7 @@ class Review(NamedTuple):
     clear: np.ndarray  # no fault that the residual would hide could have made any of the sources
 
 
+@Interpretable
 @kernel
 def residual_review(
     counts: np.ndarray,

@@ -7,6 +7,7 @@ import numpy as np
 
 from torchdoa.kernels.runtime import kernel, routine
 from torchdoa.kernels.sliding.constants import CANCELLING, MIN_PEAK_TO_AVERAGE
+from torchdoa.kernels.uncompiled.interpreter import Interpretable
 
 # With few snapshots, the first of several equal sources does not stand out. So the path goes on for
 # this many atoms past the last source while they are peaks of the residual, and further while they
@@ -58,6 +59,7 @@ class Priors(NamedTuple):
     eigenvalues: np.ndarray  # (B, C): those of Y Y^H, ascending, or none if they tell nothing
 
 
+@Interpretable
 @kernel
 def count_sources(
     rules: Rules,

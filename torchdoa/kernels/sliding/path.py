@@ -26,6 +26,7 @@ from torchdoa.kernels.sliding.rows import correlate, inner, put, squared_norm
 from torchdoa.kernels.sliding.scan import form_beams, least_useful, survey
 from torchdoa.kernels.sliding.slide import copy_points, largest, move, refine
 from torchdoa.kernels.sliding.state import Geometry, Problem, Work
+from torchdoa.kernels.uncompiled.interpreter import Interpretable
 
 # What one atom leaves of an unresolved pair lies within this many radians of response of it.
 _PAIR_REACH = 5.0
@@ -45,6 +46,7 @@ class Batch(NamedTuple):
     diagnostics: Diagnostics
 
 
+@Interpretable
 @kernel
 def sliding_l0(start: int, stop: int, problem: Problem, work: Work, batch: Batch) -> None:
     s, w, given = reference(problem), reference(work), reference(batch)

@@ -1,8 +1,6 @@
 """Sliding Frank-Wolfe: the lasso over continuous angles."""
 
 import math
-from collections.abc import Callable
-from dataclasses import replace
 from functools import partial
 from typing import Any, NamedTuple
 
@@ -18,20 +16,21 @@ from torchdoa.dictionaries import (
     row_norms,
     squared_magnitude,
 )
-from torchdoa.estimates import Estimate, Peaks, find_peaks, from_peaks
+from torchdoa.estimates import Estimate, Peaks, find_peaks, from_peaks, updated
 from torchdoa.solvers.frank_wolfe import _blasso, _fused
 from torchdoa.solvers.frank_wolfe._atom_search import AtomSearch
 from torchdoa.solvers.frank_wolfe._blasso import Measure
 from torchdoa.unrolling import (
     AzimuthSolver,
+    Observer,
     Progress,
     Request,
     Schedule,
+    Task,
     at,
     bridge,
     iterate,
     select,
-    stack_trace,
 )
 
 # At lam = 0 every exact fit is optimal. This share of |Y| picks the one of least total size.
@@ -62,7 +61,7 @@ class _Solution(NamedTuple):
     objective: Tensor  # (B,)
 
 
-class SlidingFrankWolfe(AzimuthSolver):
+class SlidingFrankWolfe(AzimuthSolver, fused=True):
     """Solves the BLASSO: over any number of atoms, at any angles that the grid spans, it minimises
 
         |Y - sum_k a(angle_k) x_k|^2 / 2 + lam sum_k |x_k|
@@ -109,17 +108,14 @@ class SlidingFrankWolfe(AzimuthSolver):
         columns, as for ``Estimate.coefficients``. The result has no gradients.
         """
         samples, shape = self.dictionary.check(data)
-        problem = self.dictionary.problem(samples)
-        fused = self.use_fused(samples, gradient=False, trace=False)
-        (angles, found, rows, _), lam, _ = self._run(
-            problem, Request(None, None, self.own_lam(samples), fused, False), None
-        )
+        task = self._pose(samples, self._request(samples, shape))
+        angles, found, rows, _ = self._run(task, None)[0]
         width, real = int(found.any(0).sum()), samples.dtype.to_real()
         basis = self.dictionary.basis(samples)
         parts = (
             self.dictionary.points.wrap(angles).masked_fill(~found, math.nan)[:, :width].to(real),
             (rows if basis is None else rows @ basis)[:, :width].to(samples.dtype),
-            (lam * problem.scale).to(real),
+            (task.layers.lam[:, 0].double() * task.layers.scale).to(real),
         )
         return Decomposition(*(part.reshape(shape + part.shape[1:]) for part in parts))
 
@@ -153,88 +149,88 @@ class SlidingFrankWolfe(AzimuthSolver):
             large = squared_magnitude(rows).sum(2) * gains >= lam.square()[:, None]
         return peaks._replace(found=found & large)
 
-    def solve(self, samples: Samples, request: Request) -> Estimate:
-        num_sources = request.num_sources
-        dictionary, real = self.dictionary, samples.dtype.to_real()
-        path: list[tuple[Tensor, Tensor]] = []
-
-        def describe(solution: _Solution) -> tuple[Tensor, Tensor]:
-            powers = squared_magnitude(solution.rows).sum(2) / samples.weight
-            spectrum = powers.new_zeros(len(samples), len(dictionary.grid))
-            spectrum = spectrum.scatter_add(1, dictionary.points.nearest(solution.angles), powers)
-            return solution.objective.to(real), spectrum.to(real)
-
-        record = (lambda solution: path.append(describe(solution))) if request.trace else None
-        problem = dictionary.problem(samples)
-        solution, lam, progress = self._run(problem, request, record)
-        (angles, found, rows, _), (objective, spectrum) = solution, describe(solution)
-        point, wanted = dictionary.points.nearest(angles), num_sources or dictionary.max_sources
-        peaks = Peaks(found[:, :wanted], point[:, :wanted], angles[:, :wanted], None)
-        if request.lam is None and num_sources is None:
-            lowest = self._factors(lam)[0].min().clamp(max=1)
-            peaks = self._sources(samples, peaks, lam * lowest * problem.scale)
-        support: Any = partial(tuple, (found.nonzero()[:, 0], point[found], rows[found]))
-        return replace(
-            from_peaks(
-                dictionary,
-                samples,
-                peaks,
-                num_sources,
-                spectrum=spectrum,
-                support=support,
-            ),
-            objective=objective,
-            iterations=progress.iterations,
-            converged=progress.converged,
-            trace=stack_trace(path),
+    def _pose(self, samples: Samples, request: Request) -> Task:
+        problem = self.dictionary.problem(samples)
+        layers = self._all_layers(problem, request)
+        y = samples.factor / problem.scale[:, None, None]
+        floor = layers.lam.double().clamp(min=_LEAST_LAM)
+        with torch.no_grad():
+            weights, angles = self._start(problem, request.start, floor)
+        return Task(
+            request, problem, layers, Measure(weights, angles, y, floor, torch.ones_like(floor))
         )
 
-    def _run(
-        self,
-        problem: Problem,
-        request: Request,
-        record: Callable[[_Solution], None] | None,
-    ) -> tuple[_Solution, Tensor, Progress]:
-        """Return the solution, its lambda ``(B,)`` for the unit-norm target, and the progress."""
-        search, manifold = AtomSearch.of(self.dictionary), self.dictionary.array.manifold()
-        lam = self.lam_for(problem, request.lam).double()
-        y = problem.samples.factor / problem.scale[:, None, None]
-        floor = lam.clamp(min=_LEAST_LAM)[:, None]
-        thresholds, shrinkages = self._factors(lam)
+    def _run_kernel(self, task: Task) -> tuple[_Solution, Progress]:
+        schedule = bridge.side_by_side(*self._factors(task.start.lam))
+        stopping = self._entry_level, self.iterations, self.tol
+        search = AtomSearch.of(self.dictionary)
+        measure, progress = _fused.run(search, task.start, schedule, *stopping)
+        return self._conclude(task, *measure[:2], progress.iterations), progress
 
-        def conclude(weights: Tensor, angles: Tensor, iterations: Tensor) -> _Solution:
-            layer = (iterations[:, None] - 1).clamp(max=len(thresholds) - 1)
-            measure = Measure(weights, angles, y, floor * thresholds[layer], shrinkages[layer])
-            measure = _strongest_first(measure, spare=0)
-            if torch.is_grad_enabled():
-                measure = _blasso.attach_gradients(manifold, search, measure)
-            fitted, degrees = _blasso.fit(manifold, measure), measure.angles.rad2deg()
-            gains = root(squared_magnitude(manifold.response(degrees)).sum(1))
-            units = problem.scale[:, None] / torch.where(gains > 0, gains, 1)
-            objective = _blasso.objective(fitted, lam) * problem.scale.square()
-            rows = fitted.amplitudes * units[..., None]
-            return _Solution(degrees, measure.weights > 0, rows, objective)
-
+    def _run_layers(self, task: Task, observe: Observer) -> tuple[_Solution, Progress]:
         visited: list[tuple[Tensor, Tensor]] = []
         with torch.no_grad():
-            weights, angles = self._start(problem, search, request.start, floor)
-            measure = Measure(weights, angles, y.detach(), floor.detach(), torch.ones_like(floor))
-            if request.fused:
-                schedule = bridge.side_by_side(thresholds, shrinkages)
-                stopping = self._entry_level, self.iterations, self.tol
-                measure, progress = _fused.run(search, measure, schedule, *stopping)
-            else:
-                observe = (lambda state: visited.append(state[:2])) if record else None
-                measure, progress = self._run_torch(search, measure, observe)
-        if record is not None:
+            measure, progress = self._iterate(
+                Measure(*(part.detach() for part in task.start)),
+                (lambda state: visited.append(state[:2])) if observe else None,
+            )
+        if observe is not None:
             for done, atoms in enumerate(visited, 1):
-                record(conclude(*atoms, progress.iterations.clamp(max=done)))
-        return conclude(measure.weights, measure.angles, progress.iterations), lam, progress
+                observe(self._conclude(task, *atoms, progress.iterations.clamp(max=done)))
+        return self._conclude(task, *measure[:2], progress.iterations), progress
 
-    def _start(
-        self, problem: Problem, search: AtomSearch, start: Tensor | None, lam: Tensor
-    ) -> tuple[Tensor, Tensor]:
+    def _conclude(
+        self, task: Task, weights: Tensor, angles: Tensor, iterations: Tensor
+    ) -> _Solution:
+        """Fit the atoms that the iterations reached, with the gradients of that optimum."""
+        search, manifold = AtomSearch.of(self.dictionary), self.dictionary.array.manifold()
+        lam, scale = task.layers.lam[:, 0].double(), task.layers.scale
+        thresholds, shrinkages = self._factors(lam)
+        layer = (iterations[:, None] - 1).clamp(max=len(thresholds) - 1)
+        y, floor = task.start.y, task.start.lam
+        measure = Measure(weights, angles, y, floor * thresholds[layer], shrinkages[layer])
+        measure = _strongest_first(measure, spare=0)
+        if torch.is_grad_enabled():
+            measure = _blasso.attach_gradients(manifold, search, measure)
+        fitted, degrees = _blasso.fit(manifold, measure), measure.angles.rad2deg()
+        gains = root(squared_magnitude(manifold.response(degrees)).sum(1))
+        units = scale[:, None] / torch.where(gains > 0, gains, 1)
+        objective = _blasso.objective(fitted, lam) * scale.square()
+        rows = fitted.amplitudes * units[..., None]
+        return _Solution(degrees, measure.weights > 0, rows, objective)
+
+    def _describe(self, task: Task, solution: _Solution) -> tuple[Tensor, Tensor]:
+        samples, grid = task.problem.samples, self.dictionary.points
+        powers, real = (
+            squared_magnitude(solution.rows).sum(2) / samples.weight,
+            samples.dtype.to_real(),
+        )
+        spectrum = powers.new_zeros(len(samples), len(grid))
+        spectrum = spectrum.scatter_add(1, grid.nearest(solution.angles), powers)
+        return solution.objective.to(real), spectrum.to(real)
+
+    def _report(self, task: Task, solution: _Solution) -> Estimate:
+        dictionary, samples, num_sources = (
+            self.dictionary,
+            task.problem.samples,
+            task.request.num_sources,
+        )
+        (angles, found, rows, _), (objective, spectrum) = solution, self._describe(task, solution)
+        point, wanted = dictionary.points.nearest(angles), num_sources or dictionary.max_sources
+        peaks = Peaks(found[:, :wanted], point[:, :wanted], angles[:, :wanted], None)
+        if task.request.lam is None and num_sources is None:
+            lam = task.layers.lam[:, 0].double()
+            lowest = self._factors(lam)[0].min().clamp(max=1)
+            peaks = self._sources(samples, peaks, lam * lowest * task.layers.scale)
+        support: Any = partial(tuple, (found.nonzero()[:, 0], point[found], rows[found]))
+        estimate = from_peaks(
+            dictionary, samples, peaks, num_sources, spectrum=spectrum, support=support
+        )
+        return updated(estimate, objective=objective)
+
+    def _start(self, problem: Problem, start: Tensor | None, lam: Tensor) -> tuple[Tensor, Tensor]:
         """Return the weights and angles of a warm start, followed by empty slots."""
+        search = AtomSearch.of(self.dictionary)
         weights = angles = lam[:, :0]
         if start is not None:
             grid, heights = self.dictionary.points, row_norms(self.dictionary.pack(problem, start))
@@ -246,9 +242,8 @@ class SlidingFrankWolfe(AzimuthSolver):
         filler = float(search.points[0])
         return nn.functional.pad(weights, spare), nn.functional.pad(angles, spare, value=filler)
 
-    def _run_torch(
-        self, search: AtomSearch, measure: Measure, observe: Callable[[_State], None] | None
-    ) -> tuple[Measure, Progress]:
+    def _iterate(self, measure: Measure, observe: Observer) -> tuple[Measure, Progress]:
+        search = AtomSearch.of(self.dictionary)
         thresholds, shrinkages = self._factors(measure.lam)
         # The most that an atom already in can reach after a layer. Admitting less would split it.
         levels = thresholds * shrinkages.clamp(min=1).sqrt()

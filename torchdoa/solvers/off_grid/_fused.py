@@ -7,14 +7,15 @@ import torch
 from torch import Tensor
 
 from torchdoa.solvers.off_grid._solver import ROUNDING, OffGridSolver, Solution
-from torchdoa.unrolling import Layer, bridge
+from torchdoa.unrolling import Progress, Task, bridge
 
 
-def run(name: str, solver: OffGridSolver, x: Tensor, layers: Layer, *arguments: Any) -> Solution:
-    """Run a kernel of ``kernels.off_grid`` from ``x``, which it overwrites."""
+def run(name: str, solver: OffGridSolver, task: Task, *arguments: Any) -> tuple[Solution, Progress]:
+    """Run a kernel of ``kernels.off_grid`` from the task's start, which it overwrites."""
     from torchdoa.kernels import off_grid
     from torchdoa.kernels.linear import products
 
+    x, layers = task.start, task.layers
     model, (size, _, points) = layers.model, x.shape
     if "padded" not in model.atoms.derived:
         model.atoms.derived["padded"] = products.pad_operator(bridge.to_array(model.operator), 2)
@@ -31,4 +32,4 @@ def run(name: str, solver: OffGridSolver, x: Tensor, layers: Layer, *arguments: 
         getattr(off_grid, name)(start, stop, workspace, batch, *arguments)
 
     bridge.run_batch(solve, size)
-    return Solution(torch.from_numpy(batch.x), torch.from_numpy(support), progress)
+    return Solution(torch.from_numpy(batch.x), torch.from_numpy(support)), progress

@@ -11,7 +11,7 @@ from torchdoa.dictionaries import CovarianceDictionary, Grid, Samples
 from torchdoa.estimates import Estimate, Peaks, find_peaks, from_peaks, updated
 from torchdoa.modules import real_type
 from torchdoa.solvers.off_grid._taylor import TaylorModel, taylor_model
-from torchdoa.unrolling import AzimuthSolver, Layer, Progress, Request, row_norms, stack_trace
+from torchdoa.unrolling import AzimuthSolver, Layer, Observer, Progress, Request, Task, row_norms
 
 # A squared change this small is rounding error on a unit-norm target. Where the optimum is x = 0,
 # it is all that there is, and never falls relative to x.
@@ -22,7 +22,6 @@ class Solution(NamedTuple):
     x: Tensor  # (B, 2, N): s and p
     # These methods only approach zero off the support, but their dual variables tell it exactly.
     support: Tensor  # (B, N)
-    progress: Progress
 
 
 class OffGridSolver(AzimuthSolver):
@@ -38,40 +37,37 @@ class OffGridSolver(AzimuthSolver):
         """Return which atoms ``(B, N)`` are in the solution."""
         raise NotImplementedError
 
-    def run_fused(self, x: Tensor, layers: Layer) -> Solution:
-        raise NotImplementedError
-
-    def solve(self, samples: Samples, request: Request) -> Estimate:
-        dictionary, real, start = self.dictionary, real_type(samples.dtype), request.start
+    def _pose(self, samples: Samples, request: Request) -> Task:
+        dictionary, start = self.dictionary, request.start
         model = taylor_model(dictionary)
         problem, unreachable = model.problem(dictionary.observed(samples), samples)
-        layers = self.all_layers(problem, request, model=model)
+        layers = self._all_layers(problem, request, model=model)
         s = problem.zeros() if start is None else dictionary.pack(problem, start).double().relu()
         x = torch.cat([s, torch.zeros_like(s)], dim=1)
-        path: list[tuple[Tensor, Tensor]] = []
+        return Task(request, problem, layers, x, unreachable)
 
-        def describe(x: Tensor) -> tuple[Tensor, Tensor]:
-            misfit = model.residual(x, layers.y).square().sum(1) + unreachable
-            objective = (misfit / 2 + self.penalty_value(row_norms(x), layers)) * problem.scale**2
-            return objective.to(real), dictionary.spectrum(problem, x).to(real)
+    def _run_layers(self, task: Task, observe: Observer) -> tuple[Solution, Progress]:
+        state, progress = self._run_updates(task, observe)
+        return Solution(self.solution(state), self.support(state, task.layers)), progress
 
-        if request.fused:
-            x, support, progress = self.run_fused(x, layers)
-        else:
-            record = (lambda x: path.append(describe(x))) if request.trace else None
-            state, progress = self.run_updates(x, layers, record)
-            x, support = self.solution(state), self.support(state, layers)
-        objective, spectrum = describe(x)
-        wanted = request.num_sources or dictionary.max_sources
+    def _describe(self, task: Task, x: Tensor) -> tuple[Tensor, Tensor]:
+        problem, layers, real = task.problem, task.layers, real_type(task.problem.samples.dtype)
+        misfit = layers.model.residual(x, layers.y).square().sum(1) + task.unreachable
+        objective = (misfit / 2 + self.penalty_value(row_norms(x), layers)) * problem.scale**2
+        return objective.to(real), self.dictionary.spectrum(problem, x).to(real)
+
+    def _report(self, task: Task, solution: Solution) -> Estimate:
+        dictionary, samples, (x, support) = self.dictionary, task.problem.samples, solution
+        objective, spectrum = self._describe(task, x)
+        num_sources, model = task.request.num_sources, task.layers.model
+        wanted = num_sources or dictionary.max_sources
         # Uncounted, there are still no more peaks than the covariance has entries.
         most = dictionary.sensors**2 if samples.unread else None
         peaks = _off_grid_peaks(x * support[:, None], model, dictionary.points, wanted, most)
         return updated(
-            from_peaks(dictionary, samples, peaks, request.num_sources, spectrum=spectrum),
+            from_peaks(dictionary, samples, peaks, num_sources, spectrum=spectrum),
             objective=objective,
-            trace=stack_trace(path),
             build_coefficients=partial(torch.clone, spectrum[..., None]),
-            **progress._asdict(),
         )
 
 

@@ -1,17 +1,17 @@
 """Accelerated smoothing proximal gradient for off-grid sources."""
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
 
 from torchdoa.checks import number, one_of
-from torchdoa.estimates import Model
+from torchdoa.estimates import Model, passes_on
 from torchdoa.modules import is_readable
 from torchdoa.solvers.off_grid import _fused
 from torchdoa.solvers.off_grid._solver import OffGridSolver, Solution, has_settled, onto_balls
 from torchdoa.solvers.off_grid._taylor import TaylorModel
-from torchdoa.unrolling import Lam, Layer, Learnable, bridge, row_norms
+from torchdoa.unrolling import Layer, Progress, Task, bridge, row_norms
 
 # In the order of the kernel's codes.
 _SMOOTHINGS = ("none", "l1", "l2")
@@ -80,21 +80,11 @@ class ASPG(OffGridSolver, fused=True):
     default_iterations = 100_000
     coarse_tol = 1e-5
 
+    @passes_on(OffGridSolver)
     def __init__(
-        self,
-        model: Model,
-        *,
-        lam: Lam = None,
-        smoothing: str = "l2",
-        mu: float | None = None,
-        iterations: int | None = None,
-        tol: float | None = None,
-        learnable: Learnable = False,
-        backend: str = "auto",
+        self, model: Model, *, smoothing: str = "l2", mu: float | None = None, **settings: Any
     ) -> None:
-        super().__init__(
-            model, lam=lam, iterations=iterations, tol=tol, learnable=learnable, backend=backend
-        )
+        super().__init__(model, **settings)
         self.smoothing = one_of(smoothing, "smoothing", _SMOOTHINGS)
         self.mu = None if mu is None else number(mu, "mu")
 
@@ -127,12 +117,13 @@ class ASPG(OffGridSolver, fused=True):
     def settled(self, before: _State, after: _State, layer: Layer) -> Tensor:
         return has_settled(after.x, after.x - before.x, self.tol)
 
-    def run_fused(self, x: Tensor, layers: Layer) -> Solution:
+    def _run_kernel(self, task: Task) -> tuple[Solution, Progress]:
+        layers = task.layers
         schedule = bridge.side_by_side(layers.step, layers.threshold, layers.momentum)
         smoothing = _SMOOTHINGS.index(self.smoothing), self._curvature(layers.lam)[:, 0]
         arguments = schedule, float(layers.model.lipschitz), *smoothing
-        solution = _fused.run("smoothed_gradient", self, x, layers, *arguments)
-        return solution._replace(support=self.support(solution, layers))
+        solution, progress = _fused.run("smoothed_gradient", self, task, *arguments)
+        return solution._replace(support=self.support(solution, layers)), progress
 
     def support(self, state: _State | Solution, layers: Layer) -> Tensor:
         """Return the atoms beyond the rounded tip of the penalty, where |u_n| = 1."""

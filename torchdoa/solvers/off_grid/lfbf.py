@@ -6,7 +6,7 @@ from torch import Tensor
 
 from torchdoa.solvers.off_grid import _fused
 from torchdoa.solvers.off_grid._solver import OffGridSolver, Solution, has_settled, onto_balls
-from torchdoa.unrolling import Layer, bridge, row_norms
+from torchdoa.unrolling import Layer, Progress, Task, bridge, row_norms
 
 # The penalty is written on c x, with c this share of |G|^2, which balances the two steps.
 _BALANCE = 0.1
@@ -61,10 +61,11 @@ class LFBF(OffGridSolver, fused=True):
     def support(self, state: _State, layers: Layer) -> Tensor:
         return state.support | _strong_atoms(state.feasible)
 
-    def run_fused(self, x: Tensor, layers: Layer) -> Solution:
+    def _run_kernel(self, task: Task) -> tuple[Solution, Progress]:
+        layers = task.layers
         schedule = bridge.side_by_side(*_steps(layers), layers.threshold)
-        solution = _fused.run("forward_backward_forward", self, x, layers, schedule)
-        return solution._replace(support=solution.support | _strong_atoms(solution.x))
+        solution, progress = _fused.run("forward_backward_forward", self, task, schedule)
+        return solution._replace(support=solution.support | _strong_atoms(solution.x)), progress
 
 
 def _steps(layer: Layer) -> tuple[Tensor, Tensor]:

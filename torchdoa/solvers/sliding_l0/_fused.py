@@ -4,7 +4,6 @@ import math
 from collections.abc import Callable
 from typing import Any
 
-import numba
 import numpy as np
 import torch
 
@@ -101,8 +100,8 @@ class FusedSearch:
     def _compiled(self, *arguments: Any) -> None:
         """Call the kernel. Looking up the types of a hundred arrays takes as long as a search."""
         if self._entry is None:
-            self._entry = sliding_l0.compile(tuple(map(numba.typeof, arguments)))
-        self._entry(*arguments)
+            self._entry = sliding_l0.entry_point(*arguments)
+        (self._entry or sliding_l0)(*arguments)
 
 
 def _geometry(manifold: Manifold, region: Region, ends_meet: bool) -> Geometry:

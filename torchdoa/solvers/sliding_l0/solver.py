@@ -1,7 +1,8 @@
 """The module: its settings, and the estimate that it makes of a path."""
 
+from collections.abc import Callable
 from functools import partial
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
 import torch
@@ -10,7 +11,7 @@ from torch import Tensor
 from torchdoa.arrays import Manifold
 from torchdoa.checks import number
 from torchdoa.dictionaries import Samples, SteeringDictionary, squared_magnitude
-from torchdoa.estimates import Estimate, Model, find_peaks, updated
+from torchdoa.estimates import Estimate, Model, find_peaks, passes_on, updated
 from torchdoa.modules import carries_derivative, refuse_tracing
 from torchdoa.solvers.sliding_l0 import _count, _report
 from torchdoa.solvers.sliding_l0._count import Plan
@@ -22,7 +23,14 @@ from torchdoa.solvers.sliding_l0._sources import (
     library,
     on_host,
 )
-from torchdoa.unrolling import Lam, Learnable, Request, Schedule, Solver, stack_trace
+from torchdoa.unrolling import (
+    ON_PEAKS,
+    Observer,
+    Progress,
+    Request,
+    Schedule,
+    Solver,
+)
 
 # These load Numba, so they are imported on first use.
 if TYPE_CHECKING:
@@ -34,7 +42,20 @@ FALSE_ALARM = 0.003
 DYNAMIC_RANGE_DB = 20.0
 
 
-class SlidingL0(Solver):
+class _Task(NamedTuple):
+    """The search poses no linear problem."""
+
+    request: Request
+    samples: Samples
+
+
+class _Found(NamedTuple):
+    sources: Sources
+    # (B, N): zeros that have the spectrum's gradient under a smooth choice of count
+    count_gradient: Tensor | None = None
+
+
+class SlidingL0(Solver, fused=True):
     """The maximum-likelihood fit of plane waves at continuous angles, with their number tested.
 
     Minimises |Y - A(angles) S|^2 / 2 for 1, 2, ... atoms. Each iteration adds the grid atom that
@@ -71,31 +92,19 @@ class SlidingL0(Solver):
     threshold: Schedule
     floor: Schedule
 
+    @passes_on(Solver, but=ON_PEAKS)
     def __init__(
         self,
         model: Model,
         *,
-        lam: Lam = None,
-        iterations: int | None = None,
-        tol: float | None = None,
-        learnable: Learnable = False,
-        backend: str = "auto",
         false_alarm: float = FALSE_ALARM,
         dynamic_range_db: float = DYNAMIC_RANGE_DB,
+        **settings: Any,
     ) -> None:
-        super().__init__(
-            model, lam=lam, iterations=iterations, tol=tol, learnable=learnable, backend=backend
-        )
+        super().__init__(model, **settings)
         self.dictionary.require_own_response(type(self).__name__)
         self.false_alarm = number(false_alarm, "false_alarm", most=0.5)
         self.dynamic_range_db = number(dynamic_range_db, "dynamic_range_db", most=300)
-
-    def solve(self, samples: Samples, request: Request) -> Estimate:
-        if not request.fused:
-            return self._solve_in_torch(samples, request)
-        lam = None if request.lam is None else on_host(request.lam)
-        found, _ = self.find(samples, request.num_sources, lam=lam, start=request.start)
-        return self.report(samples, found, request.num_sources, objective=_objective(found, lam))
 
     def find(
         self,
@@ -152,45 +161,63 @@ class SlidingL0(Solver):
         # No X is held, and longer runs of the kernel keep its threads busier.
         return 4 * super().chunk_size(samples)
 
-    def _solve_in_torch(self, samples: Samples, request: Request) -> Estimate:
+    def _pose(self, samples: Samples, request: Request) -> Any:
+        return _Task(request, samples)
+
+    def _run_kernel(self, task: Any) -> tuple[_Found, Progress]:
+        request, samples = task
+        lam = None if request.lam is None else on_host(request.lam)
+        found, _ = self.find(samples, request.num_sources, lam=lam, start=request.start)
+        return _Found(found), Progress(*map(torch.from_numpy, (found.iterations, found.converged)))
+
+    def _run_layers(self, task: Any, observe: Observer) -> tuple[_Found, Progress]:
+        request, samples = task
         energy = torch.where(samples.energy > 0, samples.energy, 1)
         y = samples.factor / energy.sqrt()[:, None, None]
         search = self._prepare_torch(samples, request, self.dictionary.array.manifold())
-        plan, steps = search.plan, list[tuple[Tensor, Tensor]]()
-        sources = partial(search.sources, y, energy)
+        sources, steps = partial(search.sources, y, energy), list[Sources]()
+        record = (lambda path: steps.append(sources(path, path.chosen))) if observe else None
+        seeds = self._seeds(request.start, len(y), search.plan.depth)
+        path, progress = search.run(y.detach(), seeds, record)
+        found = self._with_progress(sources(path, path.chosen), search.plan, *progress)
+        if observe is not None:
+            for step in steps + steps[-1:] * (0 if self.tol else self.iterations - len(steps)):
+                observe(_Found(step))
+        gradient = None
+        if (torch.is_grad_enabled() and self.learnable) or carries_derivative(request.lam):
+            gradient = self._count_gradient(task, search, path, partial(sources, path))
+        return _Found(found, gradient), Progress(found.iterations, found.converged)
 
-        def report(found: Sources, wanted: int | None = None) -> Estimate:
-            return self.report(samples, found, wanted, objective=_objective(found, request.lam))
+    def _describe(self, task: Any, found: _Found) -> tuple[Tensor, Tensor]:
+        estimate = self._report(task, found)
+        assert estimate.objective is not None
+        return estimate.objective, estimate.spectrum
 
-        def record(path: "Path") -> None:
-            step = report(sources(path, path.chosen))
-            assert step.objective is not None
-            steps.append((step.objective, step.spectrum))
+    def _report(self, task: Any, found: _Found) -> Estimate:
+        (request, samples), (sources, gradient) = task, found
+        in_numpy = request.lam is not None and library(sources.residual) is np
+        objective = _objective(sources, on_host(request.lam) if in_numpy else request.lam)
+        estimate = self.report(samples, sources, request.num_sources, objective=objective)
+        if gradient is None:
+            return estimate
+        return updated(estimate, spectrum=estimate.spectrum + gradient)
 
-        seeds = self._seeds(request.start, len(y), plan.depth)
-        path, progress = search.run(y.detach(), seeds, record if request.trace else None)
-        found = self._with_progress(sources(path, path.chosen), plan, *progress)
-        estimate = report(found, request.num_sources)
-        if self.tol == 0:
-            steps += steps[-1:] * (self.iterations - len(steps))
-        lam = request.lam if carries_derivative(request.lam) else None
-        if not ((torch.is_grad_enabled() and self.learnable) or lam is not None):
-            return updated(estimate, trace=stack_trace(steps))
-
-        # Add zeros that have the spectrum's gradient under a smooth choice of count.
-        stages = search.decide(path, plan.depth)[0]
-        least = self._pass_marks(plan.depth)[:, None].repeat(1, len(y), 1)
-        if lam is not None:
+    def _count_gradient(
+        self, task: _Task, search: "Search", path: "Path", fit: Callable[[Tensor], Sources]
+    ) -> Tensor:
+        """Return ``_Found.count_gradient``. ``fit`` gives the path's fits of some sizes."""
+        (request, samples), depth, lam = task, search.plan.depth, task.request.lam
+        least = self._pass_marks(depth)[:, None].repeat(1, len(samples), 1)
+        if lam is not None and carries_derivative(lam):
             # An atom's significance is inversely proportional to lam.
             least[0] *= 1 + ((lam - lam.detach()) / lam.detach().clamp(min=1e-300))[:, None]
-        chances = _count.chances(stages, least, bool(request.num_sources))
+        chances = _count.chances(search.decide(path, depth)[0], least, bool(request.num_sources))
         reached = (path.weakest > 0) & path.cost.isfinite()
         with torch.no_grad():
-            sizes = (size * reached[:, size] for size in range(plan.depth + 1))
-            spectra = torch.stack([report(sources(path, size)).spectrum for size in sizes], dim=1)
+            fits = (fit(size * reached[:, size]) for size in range(depth + 1))
+            spectra = torch.stack([self.report(samples, f, None).spectrum for f in fits], dim=1)
         change = (chances - chances.detach()).to(spectra.dtype) * reached
-        spectrum = estimate.spectrum + (change[:, None] @ spectra)[:, 0]
-        return updated(estimate, spectrum=spectrum, trace=stack_trace(steps))
+        return (change[:, None] @ spectra)[:, 0]
 
     @torch.no_grad()
     def _region(self) -> Region:

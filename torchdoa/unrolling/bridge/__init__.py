@@ -5,7 +5,7 @@ from torchdoa.unrolling.bridge._proximal import (
     Tables,
     forward_backward,
     kernel_inputs,
-    newton_start,
+    newton_solution,
     two_level_loop,
 )
 from torchdoa.unrolling.bridge._reverse import trainable_layers

@@ -42,27 +42,29 @@ def two_level_loop(
     return _run(name, x, layers, root(2 * layers.lam), limit, tol, *arguments)
 
 
-def newton_start(layers: Layer) -> Tensor:
-    """Return the packed solution of the l2,1 problem by an active-set Newton method."""
+def newton_solution(atoms: Atoms, targets: np.ndarray, lams: np.ndarray) -> np.ndarray:
+    """Return X^T ``(B, C, N)`` of the l2,1 problem, by an active-set Newton method.
+
+    ``targets`` is Y^T ``(B, C, D)`` with unit norm, and ``lams`` is ``(B,)``.
+    """
     from torchdoa.kernels.linear import products
     from torchdoa.kernels.proximal import active_set
 
-    atoms = layers.atoms
     if "newton" not in atoms.derived:
         exact = Atoms(atoms.matrix.to(torch.complex128), atoms.gains)
         adjoint = products.pad_operator(exact.operator.numpy(), exact.parts)[1]
         atoms.derived["newton"] = to_array(exact.matrix.T), adjoint
     rows, adjoint = atoms.derived["newton"]
-    targets = to_array(layers.target.mT.to(torch.complex128))
+    targets, lams = np.ascontiguousarray(targets, complex), np.ascontiguousarray(lams, float)
     batch, columns, _ = targets.shape
-    lams, x = to_array(layers.lam[:, 0].double()), np.zeros((batch, columns, len(rows)), complex)
+    x = np.zeros((batch, columns, len(rows)), complex)
 
     def solve(start: int, stop: int) -> None:
         work = active_set.workspace(rows, adjoint, columns)
         active_set.active_set(start, stop, work, targets, lams, x)
 
     run_batch(solve, batch)
-    return atoms.pack(torch.from_numpy(x).mT).to(layers.y.dtype)
+    return x
 
 
 def kernel_inputs(layers: Layer) -> tuple[np.ndarray, Callable[[], Any]]:

@@ -7,6 +7,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from torchdoa.kernels.uncompiled.waiting import soonest
 from torchdoa.unrolling._layer import Layer
 from torchdoa.unrolling._loop import Progress
 from torchdoa.unrolling.bridge._batches import run_batch, to_array
@@ -42,15 +43,20 @@ class FusedLayers(torch.autograd.Function):
     @staticmethod
     def backward(ctx: Any, d_x: Tensor, *_: Tensor) -> tuple[Tensor | None, ...]:
         factors, recording = _learned(ctx.run.layers), torch.is_grad_enabled()
-        if not recording and _has_memory(d_x):
+
+        def on_kernel() -> tuple[Tensor | None, ...]:
             return None, *_table_gradients(ctx.run, ctx.depths, d_x), *[None] * len(factors)
+
+        def on_torch() -> tuple[Tensor | None, ...]:
+            with torch.enable_grad():
+                x = ctx.run.on_torch()
+            gradients = torch.autograd.grad(
+                x, factors, d_x, retain_graph=True, create_graph=recording, allow_unused=True
+            )
+            return None, None, None, *gradients
+
         # The kernel's gradient has no derivative of its own, and takes one d_x at a time.
-        with torch.enable_grad():
-            x = ctx.run.on_torch()
-        gradients = torch.autograd.grad(
-            x, factors, d_x, retain_graph=True, create_graph=recording, allow_unused=True
-        )
-        return None, None, None, *gradients
+        return on_torch() if recording or not _has_memory(d_x) else soonest(on_kernel, on_torch)
 
 
 def _learned(layers: Layer) -> list[Tensor]:

@@ -1,0 +1,79 @@
+"""Running a kernel's own source as plain Python, so that no rule is written a second time."""
+
+import sys
+from collections.abc import Callable
+from functools import cache
+from types import FunctionType
+from typing import Any
+
+import numba
+import numpy as np
+from numba.core.dispatcher import Dispatcher
+
+from torchdoa.kernels.uncompiled.primitives import stand_in
+from torchdoa.kernels.uncompiled.waiting import GivenUp, check_time, soonest
+
+# Arrays of more bytes than this are no small job, and not worth a copy to go back to.
+_LARGE = 2**24
+
+
+class Interpretable:
+    """A kernel that runs in the interpreter until compiling it pays."""
+
+    def __init__(self, compiled: Any) -> None:
+        self.compiled, self.__doc__ = compiled, compiled.__doc__
+
+    def __call__(self, *arguments: Any) -> Any:
+        return soonest(lambda: self.compiled(*arguments), lambda: self.interpret(*arguments))
+
+    def entry_point(self, *arguments: Any) -> Callable[..., Any] | None:
+        """Return the code for arguments of these types, which checks none, if it is compiled."""
+        code = self.compiled.overloads.get(tuple(map(numba.typeof, arguments)))
+        return None if code is None else code.entry_point
+
+    def interpret(self, *arguments: Any) -> Any:
+        """Return the kernel's result, or raise ``GivenUp`` with the arguments as they were."""
+        arrays: list[np.ndarray] = []
+        arguments = _viewed(arguments, arrays)
+        if sum(array.nbytes for array in arrays) > _LARGE:
+            raise GivenUp
+        kept = [(array, array.copy()) for array in arrays if array.flags.writeable]
+        try:
+            with np.errstate(all="ignore"):
+                return _interpreted(self.compiled)(*arguments)
+        # Python raises these in corners where machine code goes on with a NaN.
+        except (GivenUp, ArithmeticError, ValueError) as cause:
+            for array, before in kept:
+                array[...] = before
+            raise GivenUp from cause
+
+
+def _viewed(value: Any, arrays: list[np.ndarray]) -> Any:
+    """Return an argument as a kernel sees it, and add the arrays within it to ``arrays``."""
+    if isinstance(value, tuple):
+        return getattr(value, "_make", tuple)(_viewed(member, arrays) for member in value)
+    if isinstance(value, np.ndarray):
+        arrays.append(value)
+        return value.view((np.record, value.dtype)) if value.dtype.names else value
+    # Unlike Python's own, NumPy's numbers can be divided by zero.
+    return np.float64(value) if isinstance(value, float) else value
+
+
+@cache
+def _interpreted(compiled: Any) -> Callable[..., Any]:
+    code, module = compiled.py_func.__code__, compiled.py_func.__module__
+
+    def call(*arguments: Any) -> Any:
+        check_time()
+        return FunctionType(code, _names(module))(*arguments)
+
+    return call
+
+
+@cache
+def _names(module: str) -> dict[str, Any]:
+    """Return a module's names, with something that Python can run for all that is compiled."""
+    return {
+        name: stand_in(value) or (_interpreted(value) if isinstance(value, Dispatcher) else value)
+        for name, value in vars(sys.modules[module]).items()
+    }
