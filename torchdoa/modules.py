@@ -41,9 +41,10 @@ class once(Generic[Value]):
     def __get__(self, instance: Any, owner: Any = None) -> Value:
         if instance is None:
             return self  # type: ignore[return-value]
-        if self.name not in instance.__dict__:
-            instance.__dict__[self.name] = self.build(instance)
-        return instance.__dict__[self.name]
+        value = self.build(instance)
+        # The compiler of torch 2.10 cannot follow a write to the __dict__ of a frozen dataclass.
+        object.__setattr__(instance, self.name, value)
+        return value
 
 
 def keep(module: nn.Module, name: str, values: Tensor) -> None:

@@ -6,7 +6,7 @@ against the row norms ``(..., N)``.
 
 import math
 from abc import ABC, abstractmethod
-from dataclasses import dataclass
+from dataclasses import dataclass, fields
 from typing import NamedTuple
 
 import torch
@@ -65,7 +65,9 @@ class Thresholded(Penalty):
     """A penalty whose prox is a ``Shrinkage``, the form that the fused kernels know."""
 
     def __post_init__(self) -> None:
-        for name, value in vars(self).items():
+        # The compiler of torch 2.10 cannot follow vars().
+        for name in [field.name for field in fields(self)]:  # type: ignore[arg-type]
+            value = getattr(self, name)
             if not isinstance(value, Tensor) and not 0 <= value < math.inf:
                 raise ValueError(f"{name} must be finite and non-negative, not {value!r}")
 

@@ -26,20 +26,26 @@ class Trace(NamedTuple):
 
 
 class _OnRequest:
-    """A field that may be given as a function, which is called when the field is first read."""
-
-    def __set_name__(self, owner: type, name: str) -> None:
-        self.name = name
+    """The spectrum may be given as a function, which is called when the field is first read."""
 
     def __get__(self, estimate: Any, owner: Any = None) -> Tensor:
         if estimate is None:
-            raise AttributeError(self.name)  # This tells the dataclass that there is no default.
-        if callable(value := estimate.__dict__[self.name]):
-            value = estimate.__dict__[self.name] = value()
+            raise AttributeError("spectrum")  # This tells the dataclass that there is no default.
+        if callable(value := _stored_spectrum(estimate)):
+            self.__set__(estimate, value := value())
         return value
 
     def __set__(self, estimate: Any, value: Tensor | Callable[[], Tensor]) -> None:
-        estimate.__dict__[self.name] = value
+        if torch.compiler.is_compiling():
+            # Torch 2.10 cannot follow a write to the __dict__ of a frozen dataclass.
+            object.__setattr__(estimate, "_compiled_spectrum", value)
+        else:
+            estimate.__dict__["spectrum"] = value
+
+
+def _stored_spectrum(estimate: Any) -> Any:
+    stored = estimate.__dict__
+    return stored["spectrum"] if "spectrum" in stored else stored["_compiled_spectrum"]
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -199,8 +205,9 @@ def widen(values: Tensor, width: int) -> Tensor:
 
 def _given(estimate: Estimate) -> dict[str, Any]:
     """Return the fields that are set: tensors, a trace, and functions that build a tensor."""
-    stored = estimate.__dict__
-    return {name: stored[name] for name in _FIELDS if stored[name] is not None}
+    stored, spectrum = estimate.__dict__, _stored_spectrum(estimate)
+    values = {name: spectrum if name == "spectrum" else stored[name] for name in _FIELDS}
+    return {name: value for name, value in values.items() if value is not None}
 
 
 def _applied(function: Callable[[Tensor], Tensor], value: Any) -> Any:

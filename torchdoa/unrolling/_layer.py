@@ -138,11 +138,11 @@ class Layer:
 
         def step(pair: tuple[State, Inputs], k: int) -> tuple[tuple[State, Inputs], Tensor | None]:
             before, inputs = pair
-            layer = Layer(self.atoms, inputs, factors(k) if factors else self.factors, k)
+            layer = Layer(self.atoms, inputs, self.factors if factors is None else factors(k), k)
             after = update(before, layer)
-            if settled and not k:
+            if settled is not None and not k:
                 check_state(after, inputs.y.shape[0])
-            return (after, inputs), settled(before, after, layer) if settled else None
+            return (after, inputs), None if settled is None else settled(before, after, layer)
 
         watch = None if observe is None else lambda pair: observe(pair[0])
         (state, _), progress = iterate(
