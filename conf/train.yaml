@@ -7,6 +7,7 @@ defaults:
   - solver: fista
   - loss: spectrum
   - trainer: default
+  - callbacks: none
   - logger: csv
   - experiment: null
 

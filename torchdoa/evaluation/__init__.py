@@ -9,6 +9,7 @@ from torchdoa.evaluation._contenders import (
     candidates,
     measure,
     named,
+    takes_dictionary,
     target_of,
 )
 from torchdoa.evaluation._display import plot_results, plot_schedules, print_results

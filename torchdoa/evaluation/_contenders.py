@@ -139,10 +139,19 @@ def _on_model(
         options["array"] = array
     if "dictionary" in parameters:
         options["dictionary"] = wanted if isinstance(wanted, Dictionary) else dictionary()
-    is_estimator = isinstance(target, type) and issubclass(target, Estimator)
-    if (is_estimator or first == "model") and first not in options:
+    if _takes_model(target) and first not in options:
         leading = [dictionary()]
     return call(target, name, *leading, **options)
+
+
+def takes_dictionary(target: Callable[..., Any]) -> bool:
+    """Whether ``build`` gives this class or function a dictionary."""
+    return _takes_model(target) or "dictionary" in inspect.signature(target).parameters
+
+
+def _takes_model(target: Callable[..., Any]) -> bool:
+    is_estimator = isinstance(target, type) and issubclass(target, Estimator)
+    return is_estimator or next(iter(inspect.signature(target).parameters), None) == "model"
 
 
 def _array(chosen: Any, scenes: Scenes, learned: Array | None) -> Array | None:

@@ -9,7 +9,8 @@ from typing import Any
 import numpy as np
 import torch
 from lightning import Callback, LightningModule, Trainer
-from lightning.pytorch.callbacks import ModelCheckpoint
+from lightning.pytorch.callbacks import EarlyStopping, ModelCheckpoint
+from lightning.pytorch.callbacks.early_stopping import EarlyStoppingReason
 from lightning.pytorch.plugins.io import TorchCheckpointIO
 from torch import Tensor
 
@@ -51,6 +52,51 @@ class _Best(ModelCheckpoint):
 
 # Checkpoints file a callback's state under the name of its class, so that name has to stay.
 BestCheckpoint = _Best
+
+
+class ResumeEarlyStopping(Callback):
+    """Makes early stopping end a resumed run where it would have ended an unbroken one.
+
+    Lightning alone trains on after a stop, and puts the checkpoint's patience in place of the one
+    that is set.
+    """
+
+    def __init__(self, stoppers: list[EarlyStopping]) -> None:
+        self.stoppers = stoppers
+
+    def on_save_checkpoint(
+        self, trainer: Trainer, pl_module: LightningModule, checkpoint: Checkpoint
+    ) -> None:
+        for stopper in self.stoppers:
+            checkpoint["callbacks"][stopper.state_key]["limits"] = _limits(stopper)
+
+    def on_load_checkpoint(
+        self, trainer: Trainer, pl_module: LightningModule, checkpoint: Checkpoint
+    ) -> None:
+        path, folder = Path(str(trainer.ckpt_path)), Path(trainer.default_root_dir)
+        for stopper in self.stoppers:
+            state = checkpoint["callbacks"].pop(stopper.state_key, None)
+            # Another run's scores may be those of other data, or of another loss.
+            if state is None or folder.resolve() not in path.resolve().parents[:2]:
+                continue
+            stopper.load_state_dict(state | {"patience": stopper.patience})
+            exhausted = stopper.wait_count >= max(stopper.patience, 1)
+            if state.get("limits") != _limits(stopper) and not exhausted:
+                stopper.stopping_reason = EarlyStoppingReason.NOT_STOPPED
+                stopper.stopping_reason_message = None
+            if stopper.stopping_reason != EarlyStoppingReason.NOT_STOPPED:
+                trainer.should_stop = True
+
+    def on_fit_end(self, trainer: Trainer, pl_module: LightningModule) -> None:
+        for stopper in self.stoppers:
+            if trainer.is_global_zero and (message := stopper.stopping_reason_message):
+                cause = message.removesuffix(" Signaling Trainer to stop.")
+                print(f"Stopped early, after epoch {stopper.stopped_epoch + 1}. {cause}")
+
+
+def _limits(stopper: EarlyStopping) -> list[Any]:
+    thresholds = stopper.stopping_threshold, stopper.divergence_threshold
+    return [stopper.patience, stopper.check_finite, *thresholds]
 
 
 class SeedEachStep(Callback):

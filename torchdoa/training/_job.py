@@ -1,24 +1,15 @@
 """One training run, from its configuration to the files that it leaves."""
 
 import copy
-import logging
-import signal
 import sys
-import warnings
-from collections.abc import Collection, Iterator
-from contextlib import contextmanager
+from collections.abc import Iterator
 from pathlib import Path
-from typing import Any
 
-import lightning
-from lightning.pytorch.callbacks import ModelCheckpoint
-from lightning.pytorch.utilities.exceptions import MisconfigurationException, SIGTERMException
 from torch import nn
 
 from torchdoa.arrays import Array
-from torchdoa.checks import integer, one_of
+from torchdoa.checks import one_of
 from torchdoa.evaluation import (
-    METRICS,
     as_table,
     best_of,
     bound_rows,
@@ -36,36 +27,22 @@ from torchdoa.evaluation import (
     write_table,
 )
 from torchdoa.storage import saved
-from torchdoa.training._callbacks import (
-    BestCheckpoint,
-    LeaveSigterm,
-    ProgressLines,
-    SafeCheckpoints,
-    SeedEachStep,
-)
+from torchdoa.training._configs import Config, Stated
 from torchdoa.training._data import SceneDataModule
-from torchdoa.training._loss import Loss
+from torchdoa.training._idle import Idle, report
+from torchdoa.training._loss import Loss, uses_width
 from torchdoa.training._module import SolverModule
 from torchdoa.training._network import network
+from torchdoa.training._optimisers import parameter_groups
 from torchdoa.training._resume import IDENTITY, starting_point
-
-Config = dict[str, Any]
+from torchdoa.training._trainer import fit, make_trainer, quiet_lightning
 
 _RATE_KEYS = ("learning_rate", "array_learning_rate", "weight_learning_rate", "probes")
 _LOADER_KEYS = ("batch_size", "batches", "validation_size", "test_size", "workers")
-_KEYS = (*IDENTITY, "trainer", "logger", "resume", "compare", "imports")
-_WHOLE_NUMBERS = {
-    "max_epochs": -1,
-    "max_steps": -1,
-    "accumulate_grad_batches": 1,
-    "check_val_every_n_epoch": 1,
-    "log_every_n_steps": 0,
-}
+_KEYS = (*IDENTITY, "trainer", "callbacks", "logger", "resume", "compare", "imports")
 
 
-def train(
-    config: Config, folder: Path, *, in_sweep: bool = False, stated: Collection[str] = ()
-) -> float | None:
+def train(config: Config, folder: Path, stated: Stated, *, in_sweep: bool) -> float | None:
     """Train, and return the best validation value of the monitored metric."""
     check_keys(config, _KEYS, "the configuration")
     loader = {key: value for key, value in config["data"].items() if key in _LOADER_KEYS}
@@ -82,11 +59,12 @@ def train(
         name: candidates(spec, scenes, learned)
         for name, spec in named(config.get("compare") or {}).items()
     }
-    monitor = one_of(config["monitor"], "monitor", ("loss", *scenes.metrics))
-    with _quiet_lightning():
-        trainer, best = _trainer(config, folder, monitor, in_sweep)
+    one_of(config["monitor"], "monitor", ("loss", *scenes.metrics))
+    report(_idle_in_training(config, solver, loss), stated)
+    with quiet_lightning():
+        trainer, best = make_trainer(config, folder, in_sweep)
         start = starting_point(config, folder, solver, trainer.is_global_zero)
-        _fit(trainer, module, data, start)
+        fit(trainer, module, data, start)
     if not trainer.is_global_zero:
         return None
 
@@ -113,39 +91,23 @@ def train(
     return score
 
 
-def _fit(
-    trainer: lightning.Trainer, module: SolverModule, data: SceneDataModule, start: Path | None
-) -> None:
-    try:
-        trainer.fit(module, data, ckpt_path=start)
-    except SIGTERMException:
-        # The signal came in the moment before LeaveSigterm took it back.
-        raise SystemExit(128 + signal.SIGTERM) from None
-    except SystemExit:
-        # The other ranks would wait for this one.
-        if trainer.strategy.launcher is not None:
-            trainer.strategy.launcher.kill(signal.SIGTERM)
-        raise
-
-
-@contextmanager
-def _quiet_lightning() -> Iterator[None]:
-    """Drop Lightning's notices, which Hydra would print twice, and advice that does not apply."""
-    loggers = [logging.getLogger(f"lightning.{name}") for name in ("pytorch", "fabric")]
-    levels = [logger.level for logger in loggers]
-    with warnings.catch_warnings():
-        # A batch is simulated in less time than a worker takes to hand it over.
-        warnings.filterwarnings("ignore", ".*does not have many workers")
-        warnings.filterwarnings("ignore", "Checkpoint directory .* exists and is not empty")
-        warnings.filterwarnings("ignore", "The dirpath has changed")
-        warnings.filterwarnings("ignore", ".*LeafSpec.* is deprecated")
-        for logger in loggers:
-            logger.setLevel(logging.WARNING)
-        try:
-            yield
-        finally:
-            for logger, level in zip(loggers, levels, strict=True):
-                logger.setLevel(level)
+def _idle_in_training(config: Config, solver: nn.Module, loss: Loss) -> Iterator[Idle]:
+    own_rate = config["optimizer"].get("weight_learning_rate") is not None
+    groups = [*parameter_groups(solver, 0, 0, 0), {"params": []}]
+    factors, geometry, weights = (any(p.requires_grad for p in g["params"]) for g in groups[:3])
+    for key, serves, lacking in [
+        ("learning_rate", factors or (weights and not own_rate), "layers' factors"),
+        ("array_learning_rate", geometry, "array or dictionary"),
+        ("weight_learning_rate", weights, "matrices or other weights"),
+    ]:
+        if not serves:
+            yield Idle(f"optimizer.{key}", f"the run learns no {lacking}", misleads=False)
+    if not uses_width(loss):
+        yield Idle("loss.width", "no term of this loss has a width", misleads=False)
+    if "logger" in config["trainer"]:
+        yield Idle("logger", "trainer.logger takes its place: choose one")
+    if config["trainer"].get("limit_val_batches") == 0:
+        yield Idle("monitor", "trainer.limit_val_batches=0 leaves nothing to monitor")
 
 
 def _optimisation(config: Config) -> Config:
@@ -159,48 +121,3 @@ def _optimisation(config: Config) -> Config:
         wanted = config["scheduler"]
         options["scheduler"] = factory(wanted, "scheduler") if wanted else None
     return options
-
-
-def _trainer(
-    config: Config, folder: Path, monitor: str, in_sweep: bool
-) -> tuple[lightning.Trainer, BestCheckpoint]:
-    rising = monitor in METRICS and METRICS[monitor].higher_is_better
-    shared: Config = {"dirpath": folder / "checkpoints", "enable_version_counter": False}
-    best = BestCheckpoint(
-        filename="best", monitor=f"val/{monitor}", mode="max" if rising else "min", **shared
-    )
-    # Lightning's own save_last only follows an improvement.
-    last = ModelCheckpoint(filename="last", save_on_train_epoch_end=True, **shared)
-    options = dict(config["trainer"])
-    for key, least in _WHOLE_NUMBERS.items():
-        # Lightning takes any value here, and fails in the middle of its loop.
-        if options[key] is not None:
-            integer(options[key], f"trainer.{key}", least=least)
-    if options["strategy"] == "auto" and (options["devices"] != 1 or options["num_nodes"] != 1):
-        # Plain DDP starts its ranks by repeating the command, which would repeat a whole sweep.
-        spawn = in_sweep and not _started_by_slurm()
-        options["strategy"] = f"ddp{'_spawn' * spawn}_find_unused_parameters_true"
-    bar = options["enable_progress_bar"] and sys.stdout.isatty()
-    options |= {
-        "enable_progress_bar": bar,
-        "logger": construct(config["logger"], "logger") or False,
-        "callbacks": [
-            best,
-            last,
-            SeedEachStep(config["seed"]),
-            LeaveSigterm(),
-            *([] if bar else [ProgressLines()]),
-        ],
-        "plugins": [SafeCheckpoints()],
-        "default_root_dir": folder,
-    }
-    try:
-        return call(lightning.Trainer, "trainer", **options), best
-    except (MisconfigurationException, TypeError, AttributeError) as error:
-        raise ValueError(f"check the trainer's settings: {error}") from None
-
-
-def _started_by_slurm() -> bool:
-    from lightning.pytorch.plugins.environments import SLURMEnvironment
-
-    return SLURMEnvironment.detect()

@@ -91,6 +91,11 @@ def terms_of(loss: Loss) -> set[str]:
     return {term for term in _TERMS if getattr(loss, term)}
 
 
+def uses_width(loss: Loss) -> bool:
+    """Whether ``width`` enters any term that has a weight."""
+    return bool(terms_of(loss) & {"spectrum", "cross_entropy", "count", "angles"})
+
+
 def _check_inputs(term: str, found: Estimate | None, batch: Batch, dictionary: Dictionary) -> None:
     if term != "residual" and not batch.angles.shape[1]:
         raise ValueError(f"the {term} loss needs true angles: use loss=residual without labels")

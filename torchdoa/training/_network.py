@@ -12,16 +12,15 @@ from torch import nn
 from torchdoa.arrays import CalibratedArray
 from torchdoa.evaluation import ArrayScenes, Scenes, build, evaluating, target_of
 from torchdoa.storage import saved
+from torchdoa.training._configs import CONFIGS, Config, Stated
+from torchdoa.training._idle import Idle, report
 from torchdoa.training._optimisers import geometry_prefixes
-from torchdoa.training.commands import CONFIGS
 from torchdoa.unrolling import Solver
 
-Config = dict[str, Any]
 
-
-def network(config: Config, scenes: Scenes, stated: Collection[str] = ()) -> nn.Module:
-    """Return the module to train. ``stated`` are the solver's keys that the user has set."""
-    spec, array = _own_keys(config["solver"], stated), None
+def network(config: Config, scenes: Scenes, stated: Stated) -> nn.Module:
+    """Return the module to train."""
+    spec, array = _own_keys(config["solver"], stated.of_solver), None
     if config["calibrate"]:
         if not isinstance(scenes, ArrayScenes):
             raise ValueError("a channel has no array to calibrate: set calibrate=false")
@@ -35,6 +34,9 @@ def network(config: Config, scenes: Scenes, stated: Collection[str] = ()) -> nn.
         )
     if spec.get("kind") == "estimate":
         raise ValueError("estimate cannot be trained: choose a solver")
+    cause = f"{type(solver).__name__} has no such argument"
+    dropped = [key for key in config["solver"] if key not in spec]
+    report([Idle(f"solver.{key}", cause, misleads=False) for key in dropped], stated)
     _materialise(solver, scenes, config["seed"])
     # Moving the solver to a device must leave the simulator's array where it is.
     solver = copy.deepcopy(solver)

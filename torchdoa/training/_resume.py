@@ -11,9 +11,8 @@ from torch import nn
 
 from torchdoa.io import Refusal, atomic_path, reading
 from torchdoa.storage import saved
+from torchdoa.training._configs import Config
 from torchdoa.training._optimisers import geometry_prefixes
-
-Config = dict[str, Any]
 
 VERSION = 2  # of settings.json
 
@@ -25,18 +24,24 @@ IDENTITY: tuple[str, ...] = ("seed", "data", "loss", "monitor", "initial_weights
 _FREE = ("workers", "test_size")
 
 
+def continued_run(config: Config, folder: Path) -> tuple[Path, Sequence[str]]:
+    """Return the folder of the run that goes on, and its sections that must be repeated, if any."""
+    if _holds_run(folder, config["resume"]):
+        return folder, IDENTITY
+    origin = _origin(config["resume"])
+    if origin is not None and (origin.parent.parent / "settings.json").exists():
+        return origin.parent.parent, _RESTORED
+    return folder, ()
+
+
 def as_begun(config: Config, folder: Path, overrides: Sequence[str]) -> Config:
     """Return the configuration under which a run with settings of version 1 goes on.
 
     Such a run knew fewer keys, and an experiment may set the new ones by now. Without them every
     class has its default, which is what the run had. Keys on the command line stay, to be compared.
     """
-    origin, sections = _origin(config["resume"]), IDENTITY
-    if not _holds_run(folder, config["resume"]):
-        if origin is None or not (origin.parent.parent / "settings.json").exists():
-            return config
-        folder, sections = origin.parent.parent, _RESTORED
-    if (note := _note(folder))["version"] > 1:
+    begun, sections = continued_run(config, folder)
+    if not sections or (note := _note(begun))["version"] > 1:
         return config
     named = [word.lstrip("+~").partition("=")[0] for word in overrides]
     earlier, kept = note["settings"], dict(config)
@@ -145,10 +150,14 @@ def _check_resumable(
     ):
         raise ValueError(f"{path} holds another solver or array: repeat the settings of its run")
     origin = path.resolve().parent.parent
-    if (origin / "settings.json").exists() and (
-        changed := _changes(_note(origin), identity, _RESTORED)
-    ):
+    note = _note(origin) if (origin / "settings.json").exists() else None
+    if note and (changed := _changes(note, identity, _RESTORED)):
         raise ValueError(f"{path} restores its own {changed}: repeat the settings of its run")
+    began_with = note and note["settings"].get("initial_weights")
+    if trainer is not None and identity.get("initial_weights") not in (None, began_with):
+        raise ValueError(
+            f"initial_weights would have no effect, because {path} restores its own: choose one"
+        )
     done = content["epoch"] + 1
-    if trainer is not None and 0 <= (trainer["max_epochs"] or -1) <= done:
+    if trainer is not None and 0 <= (trainer.get("max_epochs") or -1) <= done:
         raise ValueError(f"{path} has done {done} epochs already: raise trainer.max_epochs")

@@ -28,10 +28,7 @@ from omegaconf import DictConfig, OmegaConf
 from omegaconf.errors import OmegaConfBaseException
 
 from torchdoa.io import atomic_path
-
-_PACKAGE = Path(__file__).resolve().parents[1]
-# A wheel has the folder inside the package, and a checkout beside it.
-CONFIGS = _PACKAGE / "conf" if (_PACKAGE / "conf").is_dir() else _PACKAGE.parent / "conf"
+from torchdoa.training._configs import CONFIGS, stated_keys
 
 _BAD_INPUT = ValueError, OSError, HydraException, OmegaConfBaseException
 
@@ -63,50 +60,35 @@ def gather() -> None:
 
 
 def _train_job(config: DictConfig) -> float | None:
-    from torchdoa.training import _job, _resume
+    from torchdoa.training import _idle, _job, _resume
 
     # The children of a joblib worker would inherit a start method that only joblib knows.
     if multiprocessing.get_start_method(allow_none=True) == "loky":
         multiprocessing.set_start_method("spawn", force=True)
     values = _resume.as_begun(_plain(config), _folder(), HydraConfig.get().overrides.task)
     _import_users_code(values)
+    # A run can only go on with the settings that it began with, even where some were idle.
+    stated = stated_keys().as_filed(_resume.continued_run(values, _folder())[1])
+    read = set(config) - {"array"}
+    _idle.report(_idle.idle_settings(config, values, read, _in_sweep()), stated)
     with _labelling_results(values), _reporting_progress():
-        return _job.train(values, _folder(), in_sweep=_in_sweep(), stated=_stated_solver_keys())
+        return _job.train(values, _folder(), stated, in_sweep=_in_sweep())
 
 
 def _evaluate_job(config: DictConfig) -> None:
     from torchdoa.evaluation import check_keys, construct, print_results
+    from torchdoa.training import _idle
 
     values = _plain(config)
     check_keys(values, ("seed", "array", "data", "study", "imports"), "the configuration")
     _import_users_code(values)
     if (_folder() / "checkpoints").exists():
         raise ValueError(f"{_folder()} holds a training run: choose another hydra.run.dir")
-    swept = values["study"].get("parameter")
-    if any(
-        word.lstrip("+").startswith(f"data.{swept}=") for word in HydraConfig.get().overrides.task
-    ):
-        raise ValueError(
-            f"the study sweeps {swept}, so data.{swept} would have no effect: "
-            "set study.values, or study.parameter=null"
-        )
+    read = "study", "imports"
+    _idle.report(_idle.idle_settings(config, values, read, _in_sweep()), stated_keys())
     with _labelling_results(values), _reporting_progress():
         print_results(construct(values["study"], "study").run(_folder()))
     print(f"Saved the results in {_folder()}")
-
-
-def _stated_solver_keys() -> set[str]:
-    """Return those on the command line and in the chosen files, but for the default solver's."""
-    settings = HydraConfig.get()
-    words = [word.lstrip("+").partition("=")[0] for word in settings.overrides.task]
-    keys = {word.split(".")[1] for word in words if word.startswith("solver.")}
-    for group in ("solver", "experiment"):
-        for source in settings.runtime.config_sources:
-            path = Path(source.path) / group / f"{settings.runtime.choices.get(group)}.yaml"
-            if path.is_file() and path != CONFIGS / "solver" / "fista.yaml":
-                content: Any = OmegaConf.load(path)
-                keys |= set(content.get("solver", content if group == "solver" else None) or ())
-    return keys
 
 
 def _import_users_code(config: dict[str, Any]) -> None:
@@ -218,7 +200,27 @@ def _folder() -> Path:
     return Path(HydraConfig.get().runtime.output_dir)
 
 
+@contextmanager
+def _allowing_lazy_help() -> Iterator[None]:
+    """From Python 3.14 on, argparse refuses a help that is no string, such as one of Hydra 1.3."""
+    parser: Any = argparse.ArgumentParser
+    if (check := getattr(parser, "_check_help", None)) is None:
+        yield
+        return
+
+    def check_strings(self: Any, action: argparse.Action) -> None:
+        if isinstance(action.help, str):
+            check(self, action)
+
+    parser._check_help = check_strings  # noqa: SLF001
+    try:
+        yield
+    finally:
+        parser._check_help = check  # noqa: SLF001
+
+
 @_stopping_on_sigterm()
+@_allowing_lazy_help()
 def _run(job: Callable[[DictConfig], Any], name: str) -> None:
     def reporting(config: DictConfig) -> Any:
         try:
