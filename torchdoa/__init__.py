@@ -6,7 +6,7 @@ Names load on first use, so that the command line can answer without importing t
 from importlib import import_module
 from typing import TYPE_CHECKING, Any
 
-__version__ = "0.2.0"
+__version__ = "0.3.0"
 
 ROOMS = {
     "arrays": [
