@@ -77,6 +77,7 @@ def assert_placed(positions):
             (NUMBERED, header, "1 2 13")
             for header in ("Station ID", "STATIONID", "Stn No.", "Node")
         ),
+        (NUMBERED, "station", "1.0 2.0 13.0"),
         (NUMBERED, "kstnm", "001 002 013"),
         (ELEMENTS, "station,location", "ARR,01 ARR,02 ARR,03"),
         (ELEMENTS, "station,Location code", "ARR,1 ARR,2 ARR,3"),
@@ -117,7 +118,7 @@ def test_codes_that_do_not_match_are_named(record, table, names, header, codes, 
 
 
 def test_rows_with_no_codes_are_in_the_order_of_the_channels(record, table):
-    text = rows("no,lat,lon,type,comment", "{row},{n},{e},STS2,near {code}")
+    text = rows("no,lat,lon,type,since,comment", "{row},{n},{e},STS2,{row}.3.2019,near {code}")
     assert_placed(read_positions(table(text), recording=record()))
     with pytest.warns(UserWarning, match="'71', '72', '73' under 'Node' match no station"):
         read_positions(table(rows("Node,lat,lon", "7{row},{n},{e}")), recording=record())
@@ -158,6 +159,9 @@ def test_neither_order_nor_spelling_moves_a_station(record, table, order, form, 
         ("lat,lon,hemisphere", "{s},{w},SW"),
         ("lat,lon", "{s}S,{w}W"),
         ("lat lon", "{s}° S {w}° W"),
+        ("lat NS lon EW", "{s} S {w} W"),
+        ("lat (southward),lon (westwards)", "{s},{w}"),
+        ("lat,lon", "{n}°,{e}°"),
         ("lat;lon", "S{s};W{w}"),
         ("lat,lat_error,lon,Azimuth (deg from north)", "{n},0.1,{e},0"),
         ("#station,lat,lon,start,end", "{code},{n},{e},2020-01-01,"),
@@ -185,6 +189,7 @@ def test_degrees_minutes_and_seconds(table):
         ("Breite,Länge", "{n},{e}", "look like degrees"),
         ("Breite,Länge,Höhe (m)", "{n},{e},150{row}", "look like degrees"),
         ("Nummer,Breite,Länge", "10{row},{n},{e}", "look like degrees"),
+        ("φ,λ", "{n},{e}", "look like degrees"),
         ("a (deg),b (deg)", "{n},{e}", "not a Cartesian"),
         ("South,West", "{row}.5,0.5", "not a Cartesian"),
     ],

@@ -35,6 +35,8 @@ def local_positions(
 
     The projection is azimuthal equidistant on WGS 84, so bearings from the middle are true.
     """
+    if not np.isfinite([latitudes, longitudes]).all():
+        raise Refusal("a latitude or a longitude is NaN or infinite; fill it in")
     if not ((abs(latitudes) <= 90).all() and (abs(longitudes) <= 360).all()):
         raise Refusal("a latitude is past 90 degrees, or a longitude past 360; check the columns")
     # The mean of the directions, since an array may straddle the date line.

@@ -1,24 +1,27 @@
 """Latitude and longitude in a table: their hemispheres, and degrees that no header declares."""
 
 import re
+from pathlib import Path
 
 import numpy as np
 
 from torchdoa.io._guards import Refusal
+from torchdoa.io._text.cells import head
 from torchdoa.io._text.names import DEGREES, METRES, words_of
-from torchdoa.io._text.table import Table
+from torchdoa.io._text.table import Table, read_table
 
 _HEMISPHERES = {
-    "latitude": dict.fromkeys(("n", "north", "northern"), 1)
-    | dict.fromkeys(("s", "south", "southern", "sud", "süd", "sur"), -1),
-    "longitude": dict.fromkeys(("e", "east", "eastern"), 1)
-    | dict.fromkeys(("w", "west", "western", "ouest", "oeste", "ovest"), -1),
+    "latitude": dict.fromkeys(("n", "north"), 1)
+    | dict.fromkeys(("s", "south", "sud", "süd", "sur"), -1),
+    "longitude": dict.fromkeys(("e", "east"), 1)
+    | dict.fromkeys(("w", "west", "ouest", "oeste", "ovest"), -1),
 }
 _SIGNS = {"positive": 1, "pos": 1, "plus": 1, "negative": -1, "neg": -1, "minus": -1}
 # "O" is east in German, and west in French and Spanish.
 _UNREAD = re.compile("(arc)?(min(ute)?|sec(ond)?)s?|d+m+s*|gon|grads?|(micro|milli)deg.*|o")
 _UNCERTAINTY = {"err", "error", "sigma", "std", "sd", "uncertainty", "accuracy"}
 _HEMISPHERE_COLUMN = re.compile("[nsew]{1,2}|hem.*|dir.*|ref|north|south|east|west")
+_NAMED = re.compile(r"(?<![a-z])(lat|stla)", re.IGNORECASE)
 # 39.47N, 110.74° W, W110.74 and 39°28'21.7"N. A bare 12N is a station's name.
 _ANGLE = re.compile(
     r"""(?<![\w.+-])(?P<before>[NSEW](?=\d+[.°º]))?(?P<degrees>\d+(?:\.\d+|(?=\ ?[°º])))
@@ -28,21 +31,26 @@ _ANGLE = re.compile(
     (?![\w.+-])""",
     re.VERBOSE,
 )
+_DEGREE_SIGN = re.compile(r"(?<=\d)[°º](?![ ]?\d+['\u2019\u2032])(?![\w.])")
 
 
-def with_signed_degrees(text: str) -> str:
-    """Write angles that carry their hemisphere as plain numbers, under a header that needs them."""
+def read_position_table(path: Path) -> Table:
+    """Read a table in which latitudes and longitudes may carry their hemisphere."""
+    try:
+        return read_table(path)
+    except Refusal:
+        # Only now, since in a table that can be read as it is, a lone N is a cell of its own.
+        if not _NAMED.search(head(path)):
+            raise
+    return read_table(path, lambda text: _DEGREE_SIGN.sub("", _ANGLE.sub(_as_number, text)))
 
-    def signed(match: re.Match[str]) -> str:
-        digits = match["degrees"]
-        if match["minutes"]:
-            seconds = 60 * float(match["minutes"]) + float(match["seconds"] or 0)
-            digits = repr(float(digits) + seconds / 3600)
-        return "-" * ((match["before"] or match["after"]) in "SW") + digits
 
-    start = text[:10_000].lower()
-    is_named = "lat" in start and ("lon" in start or "lng" in start)
-    return _ANGLE.sub(signed, text) if is_named else text
+def _as_number(angle: re.Match[str]) -> str:
+    digits = angle["degrees"]
+    if angle["minutes"]:
+        seconds = 60 * float(angle["minutes"]) + float(angle["seconds"] or 0)
+        digits = repr(float(digits) + seconds / 3600)
+    return "-" * ((angle["before"] or angle["after"]) in "SW") + digits
 
 
 def is_geographic(table: Table) -> bool:
@@ -82,6 +90,7 @@ def _header_sign(text: str, hemispheres: dict[str, int]) -> tuple[int, bool]:
     # A minus touches one word, as in "+E/-W", where a hyphen touches two or none.
     spelled = re.sub(r"(?<![\w-])-(?=[^\W\d])|(?<=[^\W\d])-(?![\w-])", " minus ", text)
     words = words_of(spelled.replace("+/-", " ").replace("+", " plus "))
+    words = [re.sub("^(north|south|east|west).*", r"\1", word) for word in words]  # "westward"
     sides = [hemispheres[word] for word in words if word in hemispheres]
     signs = [_SIGNS[word] for word in words if word in _SIGNS]
     if not (sides and signs):

@@ -14,13 +14,13 @@ from torchdoa.io._seismic.stations import lists_stations, station_places
 from torchdoa.io._sensors.degrees import (
     is_geographic,
     look_like_degrees,
+    read_position_table,
     signed_degrees,
-    with_signed_degrees,
 )
 from torchdoa.io._sensors.station_rows import rows_of
 from torchdoa.io._sensors.values import in_index_order, load, per_sensor, variables_in
 from torchdoa.io._text.names import DEGREES, METRES, WAVELENGTHS, Name
-from torchdoa.io._text.table import Table, read_table
+from torchdoa.io._text.table import Table
 
 _BACKWARDS = {"west", "westing", "south", "southing"}
 _ORIENTATIONS = {"dip", "cmpinc", "cmpaz", "polarity"}
@@ -46,15 +46,15 @@ def read_positions(path: PathLike, *, recording: Recording | None = None) -> np.
         if variables is not None:
             names, positions = [], _oriented(load(variables, "positions"))
         else:
-            table = rows_of(read_table(path, with_signed_degrees), channels)
+            table = rows_of(read_position_table(path), channels)
             if channels:
                 _warn_of_orientations(table, path)
             if is_geographic(table):
                 return per_sensor(in_index_order(_geographic_positions(table), table))
             names, positions = table.names, _table_positions(table)
         positions = per_sensor(_real(positions))
-        # The unit of a height says nothing of the columns before it.
-        is_length = _unit([name for name in names if name.role != "z"][:2])
+        # One unit is not enough: it may be a height's, or the lambda that stands for longitude.
+        is_length = names and all(_unit([name]) for name in _horizontal(names))
         if not is_length and look_like_degrees(positions, is_seismic=bool(channels)):
             _doubt_degrees(path, names, is_seismic=bool(channels))
         return positions
@@ -68,13 +68,17 @@ def position_unit(path: PathLike) -> str | None:
             return None
         if lists_stations(path):
             return "metres"
-        table = read_table(path, with_signed_degrees)
+        table = read_position_table(path)
     return "metres" if is_geographic(table) else _unit(table.names)
 
 
 def _unit(names: list[Name]) -> str | None:
     units = {name.unit for name in names if name.role in ("x", "y", "z", None)}
     return "wavelengths" if units & WAVELENGTHS else "metres" if units & set(METRES) else None
+
+
+def _horizontal(names: list[Name]) -> list[Name]:
+    return [name for name in names if name.role in ("x", "y")] or names[:2]
 
 
 def _station_positions(path: Path, recording: Recording | None) -> np.ndarray:

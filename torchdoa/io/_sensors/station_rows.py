@@ -8,7 +8,7 @@ import numpy as np
 
 from torchdoa.io._guards import Refusal
 from torchdoa.io._seismic.codes import Codes
-from torchdoa.io._text.table import Label, Table, counts
+from torchdoa.io._text.table import DATE, Label, Table, counts
 
 _Key = tuple[str, ...]
 _QUALIFIERS = {
@@ -75,8 +75,9 @@ def _qualifier(label: Label) -> str | None:
 
 
 def _key(*texts: str) -> _Key:
-    """Return the parts of a code, without the leading zeros that a spreadsheet drops."""
-    parts = re.findall(r"[^\s._:/-]+", " ".join(texts).upper())
+    """Return the parts of a code. Spreadsheets and data frames write 007 as 7 and 7.0."""
+    text = re.sub(r"^(\d+)\.0$", r"\1", " ".join(texts).upper())
+    parts = re.findall(r"[^\s._:/*-]+", text)
     return tuple(part.lstrip("0") or "0" if part.isdecimal() else part for part in parts)
 
 
@@ -128,7 +129,8 @@ def _distinct(rows: list[int], names: Sequence[str], table: Table) -> list[int]:
 def _identifies(label: Label) -> bool:
     """Tell whether the cells name the rows, and do not merely count them."""
     is_distinct = len(set(label.cells) - {""}) == len(label.cells)
-    return is_distinct and not counts(sorted(label.cells, key=lambda cell: (len(cell), cell)))
+    is_count = counts(sorted(label.cells, key=lambda cell: (len(cell), cell)))
+    return is_distinct and not is_count and not all(map(DATE.match, label.cells))
 
 
 def _holds_codes(label: Label, *, is_matched: bool, is_number: bool) -> bool:

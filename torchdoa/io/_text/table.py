@@ -25,8 +25,9 @@ from torchdoa.io._text.notes import SUMMARIES, set_notes_aside
 
 _SAMPLE_ROWS = 200
 _LABEL_ROLES = (None, "index", "time", "sensor")
+DATE = re.compile(r"\d+[-/:]\d+[-/:]\d|\d\d?(\.\d\d?\.|[ -][A-Za-z]{3,9}[ -])\d\d(\d\d)?\b")
 # A word, a date, a time or a tag such as 1A; not a damaged number or one with a unit.
-_LABEL = re.compile(r"[^\d+\-.,(]|\d+[-/:]\d+[-/:]\d|\d+[A-Z]$")
+_LABEL = re.compile(rf"[^\d+\-.,(]|{DATE.pattern}|\d+[A-Z]$")
 # Negative numbers as accountants write them.
 _ACCOUNTING = re.compile(r"\(\d*[.,]\d+\)|\d*[.,]\d+-")
 _THOUSANDS = re.compile(r"[+-]?[1-9]\d{0,2},\d{3}")
@@ -201,7 +202,7 @@ def _numbers_the_columns(row: Row, below: list[Row], width: int) -> bool:
 
 def _reads_as_names(cells: list[str]) -> bool:
     """Tell a header from a title or comment that happens to have as many words."""
-    roles = [parse_name(cell).role for cell in cells]
+    roles = [parse_name(cell).role for cell in cells if not re.fullmatch("N/?S|E/?W", cell)]
     telling = any(role not in (None, "index", "time", "note") for role in roles)
     return telling and 2 * roles.count(None) < len(roles)
 
