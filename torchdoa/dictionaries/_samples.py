@@ -70,7 +70,7 @@ class Samples:
     unread: bool = False
 
     def __len__(self) -> int:
-        return len(self.values)
+        return self.values.shape[0]
 
     def split(self, size: int) -> list["Samples"]:
         if len(self) <= size:
@@ -178,6 +178,20 @@ class Samples:
         gram = self.gram if self.is_reduced else self.factor.mH @ self.factor
         return torch.linalg.eigvalsh(gram).flip(1)[:, : self.nominal_snapshots].clamp(min=0)
 
+    @property
+    def host_values(self) -> np.ndarray:
+        """The values in NumPy, which has no type for some of half precision."""
+        is_native = self.values.dtype not in (torch.bfloat16, torch.complex32)
+        return (self.values if is_native else self.values.to(self.dtype)).numpy(force=True)
+
+    @property
+    def host_gram(self) -> np.ndarray:
+        return self.gram.numpy(force=True)
+
+    @property
+    def host_factor(self) -> np.ndarray:
+        return self.factor.numpy(force=True)
+
     def basis(self) -> Tensor | None:
         """V^H, ``(B, M, L)``, with Y = F V^H, or None where F has the columns of the input."""
         if self.is_covariance or not self.is_reduced:
@@ -202,24 +216,41 @@ class Samples:
 class _NumpySamples(Samples):
     """Short captures on a CPU. A NumPy call costs a fraction of one in torch."""
 
+    def for_later(self) -> Samples:
+        if self.host_values.size > _COPIED:
+            return super().for_later()
+        copy = torch.from_numpy(self.host_values.copy("K"))
+        return _NumpySamples(copy, self.snapshots, self.is_covariance, self.dtype)
+
     @once
-    def gram(self) -> Tensor:
-        values = self.values.numpy(force=True)
-        size, sensors, snapshots = values.shape
+    def host_values(self) -> np.ndarray:
+        return self.values.numpy(force=True)
+
+    @once
+    def host_gram(self) -> np.ndarray:
+        size, sensors, snapshots = self.host_values.shape
         gram, step = np.empty((size, sensors, sensors), complex), _BLOCK // (sensors * snapshots)
         with np.errstate(all="ignore"):
             for start in range(0, size, step):
-                group = np.ascontiguousarray(values[start : start + step], complex)
+                group = np.ascontiguousarray(self.host_values[start : start + step], complex)
                 np.matmul(group, group.conj().swapaxes(1, 2), out=gram[start : start + step])
-            return torch.from_numpy(_finite(gram))
+            return _finite(gram)
 
     @once
-    def factor(self) -> Tensor:
+    def host_factor(self) -> np.ndarray:
         if self.is_reduced:
             # NumPy refuses a whole batch for one singular matrix.
             with contextlib.suppress(np.linalg.LinAlgError):
-                return torch.from_numpy(np.linalg.cholesky(self.gram.numpy()))
-        return super().factor
+                return np.linalg.cholesky(self.host_gram)
+        return super().factor.numpy(force=True)
+
+    @once
+    def gram(self) -> Tensor:
+        return torch.from_numpy(self.host_gram)
+
+    @once
+    def factor(self) -> Tensor:
+        return torch.from_numpy(self.host_factor)
 
 
 def check_data(data: Data, sensors: int) -> tuple[Samples, torch.Size]:

@@ -65,10 +65,11 @@ def is_correlated(head: np.ndarray) -> np.ndarray:
     length = head.shape[2]
     if length < 16:
         return np.zeros(len(head), bool)
-    flat = np.asarray(head, complex).reshape(len(head), -1)
+    column = np.asarray(head, complex).reshape(len(head), -1, 1)
+    row = column.conj().swapaxes(1, 2)
+    lagged, total = row[..., :-1] @ column[:, 1:], row @ column
     # The bound is that of one channel, as a strong source makes them all alike.
-    lagged = np.abs(flat[:, None, :-1].conj() @ flat[:, 1:, None])[:, 0, 0]
-    return lagged > math.sqrt(-math.log(_CHANCE) / length) * energy(flat)
+    return (abs(lagged) > math.sqrt(-math.log(_CHANCE) / length) * total.real).ravel()
 
 
 def outliers(energies: np.ndarray, count: np.ndarray, snapshots: int) -> np.ndarray:

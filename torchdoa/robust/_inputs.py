@@ -8,12 +8,10 @@ from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
-import torch
 
 from torchdoa.checks import as_tensor, complex_dtype
 from torchdoa.dictionaries import Covariance, Data, Samples, check_data
 from torchdoa.robust._snapshots import HEAD, Moments, Summary, moments
-from torchdoa.solvers import on_host
 
 
 class Terms(NamedTuple):
@@ -37,7 +35,7 @@ class Batch(NamedTuple):
 
 def batch_of(samples: Samples, summary: Summary | None, start: int) -> Batch:
     """Return the data in NumPy. ``start`` is the place of its first sample in the ``summary``."""
-    factor = on_host(samples.factor)
+    factor = samples.host_factor
     if summary is not None:
         rows = slice(start, start + len(samples))
         return Batch(
@@ -45,8 +43,7 @@ def batch_of(samples: Samples, summary: Summary | None, start: int) -> Batch:
         )
     if samples.is_covariance or samples.snapshots == 1:
         return Batch(factor, samples.snapshots, None, None)
-    is_native = samples.values.dtype not in (torch.bfloat16, torch.complex32)
-    values = on_host(samples.values if is_native else samples.values.to(samples.dtype))
+    values = samples.host_values
     return Batch(factor, samples.snapshots, values[..., :HEAD], lambda row: moments(values[row]))
 
 

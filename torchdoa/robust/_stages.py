@@ -54,11 +54,12 @@ def doubt_the_nearest(findings: Findings, most_curvature: float) -> None:
 def _refit_suspects(layout: Layout, terms: Terms, batch: Batch, findings: Findings) -> None:
     checks = review(findings, batch.snapshots)
     suspect = ~(checks.fits & checks.clear)
-    # A channel is silent.
-    suspect |= (energy(batch.factor) == 0).any(1) & (findings.sources.residual > 0)
+    # A silent channel has a row of zeros, which one column nearly always rules out.
+    if np.count_nonzero(column := batch.factor[..., 0]) < column.size:
+        suspect |= (energy(batch.factor) == 0).any(1) & (findings.sources.residual > 0)
     if batch.head is not None:
         suspect |= is_correlated(batch.head)
-    for row in np.flatnonzero(suspect).tolist():
+    for row in suspect.nonzero()[0].tolist():
         # Importing this loads a kernel, which ideal scenes never wait for.
         from torchdoa.robust._refit import refit
 

@@ -13,6 +13,8 @@ from torchdoa.dictionaries import Samples, SteeringDictionary
 from torchdoa.estimates import Estimate, coefficients_of, grid_fields
 from torchdoa.solvers.sliding_l0._sources import Numbers, Sources, library
 
+Fields = dict[str, Tensor]
+
 _PLACE = "angles", "elevations", "ranges"
 _NUMPY_TYPES = {
     torch.float32: {"f": np.float32, "c": np.complex64},
@@ -68,12 +70,8 @@ def report(
     support = _Support(dictionary, shape, found, *map(listed.get, _PLACE))
     spectrum: Any = partial(support.spectrum, sources.powers, real)
     fields.update(count=count, noise_power=sources.noise_power)
-    convert = _converted if xp is torch else _from_numpy
-    # A power too large for single precision becomes infinite, as quietly as it does in torch.
-    with np.errstate(over="ignore"):
-        fields = {name: convert(v, shape, real) for name, v in fields.items() if v is not None}
-        for name, values in zip(listed, table[..., :width], strict=True):
-            fields[name] = convert(values, shape, real)
+    fields.update(zip(listed, table[..., :width], strict=True))
+    fields = (_converted if xp is torch else _from_numpy)(fields, shape, real)
     return Estimate(
         # Built later, it might not be under the caller's gradient mode.
         spectrum=spectrum() if xp is torch else spectrum,
@@ -121,17 +119,25 @@ def _tensor(values: Numbers) -> Tensor:
     return values if isinstance(values, Tensor) else torch.from_numpy(values)
 
 
-def _converted(values: Tensor, shape: tuple[int, ...], real: torch.dtype) -> Tensor:
-    """Return a field with its batch axes, in the precision ``real`` unless it counts or flags."""
-    if values.is_floating_point() or values.is_complex():
-        values = values.to(real.to_complex() if values.is_complex() else real)
-    return _batched(shape, values).contiguous()
+def _converted(fields: dict[str, Tensor], shape: tuple[int, ...], real: torch.dtype) -> Fields:
+    """Give the fields their batch axes, and the precision ``real`` unless they count or flag."""
+    converted = {}
+    for name, values in fields.items():
+        if values.is_floating_point() or values.is_complex():
+            values = values.to(real.to_complex() if values.is_complex() else real)
+        converted[name] = _batched(shape, values).contiguous()
+    return converted
 
 
-def _from_numpy(values: np.ndarray, shape: tuple[int, ...], real: torch.dtype) -> Tensor:
-    """The same, with one call into torch."""
-    values = values.astype(_NUMPY_TYPES[real].get(values.dtype.kind, values.dtype), order="C")
-    return torch.from_numpy(values.reshape(shape + values.shape[1:]))
+def _from_numpy(fields: dict[str, np.ndarray], shape: tuple[int, ...], real: torch.dtype) -> Fields:
+    """The same, with one call into torch for each."""
+    types, cast, tensor = _NUMPY_TYPES[real].get, np.ascontiguousarray, torch.from_numpy
+    # A power too large for single precision becomes infinite, as quietly as it does in torch.
+    with np.errstate(over="ignore"):
+        return {
+            name: tensor(cast(v, types(v.dtype.kind)).reshape(shape + v.shape[1:]))
+            for name, v in fields.items()
+        }
 
 
 def _in_front(angles: Numbers, elevations: Numbers, facing: list[float]) -> tuple[Numbers, ...]:

@@ -126,10 +126,10 @@ class SlidingL0(Solver, fused=True):
         refuse_tracing("a fused kernel")
         search = prepared or self.prepared()
         plan = self._plan(search.region, samples, num_sources)
-        y = on_host(samples.factor) if factor is None else factor
+        y = samples.host_factor if factor is None else factor
         eigenvalues, seeds = np.zeros((len(y), 0)), np.zeros((len(y), 0, 3))
         if plan.reads_eigenvalues:
-            gram = on_host(samples.gram) if factor is None else y.conj().swapaxes(1, 2) @ y
+            gram = samples.host_gram if factor is None else y.conj().swapaxes(1, 2) @ y
             eigenvalues = np.linalg.eigvalsh(gram)
         if start is not None:
             index = self._seeds(start, len(y), plan.depth).numpy()
