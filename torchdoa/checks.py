@@ -1,5 +1,6 @@
 """Argument checks and size limits that every part of the library shares."""
 
+import inspect
 import math
 import numbers
 from collections.abc import Sequence, Sized
@@ -20,6 +21,14 @@ MAX_LAYERS = 100_000
 
 class ModelWarning(UserWarning):
     """The data does not fit the model, so a result may be wrong. The text gives the remedy."""
+
+
+def callers_level() -> int:
+    """Return the ``stacklevel`` of the first caller outside this library and torch."""
+    frame, level = inspect.currentframe(), 0
+    while frame and frame.f_globals.get("__name__", "").split(".")[0] in ("torchdoa", "torch"):
+        frame, level = frame.f_back, level + 1
+    return level
 
 
 def as_tensor(values: Any, name: str) -> Tensor:
@@ -68,7 +77,7 @@ def number(value: Any, name: str, *, zero: bool = False, most: float = math.inf)
     """Return a finite number in (0, most], or in [0, most] if ``zero`` is allowed."""
     if isinstance(value, Tensor | np.ndarray) and value.ndim == 0:
         value = value.item()
-    valid = isinstance(value, numbers.Real) and math.isfinite(value)
+    valid = isinstance(value, (float, numbers.Real)) and math.isfinite(value)
     if not valid or value < 0 or (value == 0 and not zero) or value > most:
         kind = "non-negative" if zero else "positive"
         limit = f" of at most {most:g}" if math.isfinite(most) else ""

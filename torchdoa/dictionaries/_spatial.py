@@ -8,7 +8,7 @@ import torch
 from torch import Tensor, nn
 
 from torchdoa.arrays import Array, Manifold, Subarray, unit_vectors
-from torchdoa.checks import Values
+from torchdoa.checks import Values, callers_level
 from torchdoa.dictionaries._grid import Elevations, Ranges, search_grid
 from torchdoa.dictionaries._samples import Data, Samples
 from torchdoa.dictionaries.dictionary import Dictionary
@@ -76,7 +76,7 @@ class SpatialDictionary(Dictionary):
             warnings.warn(
                 "the snapshots are real-valued, so each source also appears at its mirror image: "
                 "pass complex (IQ or analytic) samples",
-                stacklevel=5,
+                stacklevel=callers_level(),
             )
         return samples, shape
 

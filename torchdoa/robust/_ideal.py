@@ -60,16 +60,15 @@ def _limits(sensors: int, snapshots: int, most: int) -> np.ndarray:
     return np.array([shared, sphericity])
 
 
-def is_correlated(head: np.ndarray) -> np.ndarray:
-    """Return where snapshots ``(B, M, n)`` resemble the next, as with an offset or a filter."""
-    length = head.shape[2]
+def is_correlated(head: np.ndarray) -> bool:
+    """Whether snapshots ``(M, n)`` resemble the next, as with an offset or a filter."""
+    length = head.shape[1]
     if length < 16:
-        return np.zeros(len(head), bool)
-    column = np.asarray(head, complex).reshape(len(head), -1, 1)
-    row = column.conj().swapaxes(1, 2)
-    lagged, total = row[..., :-1] @ column[:, 1:], row @ column
+        return False
+    flat = head.astype(complex, order="C").ravel()
     # The bound is that of one channel, as a strong source makes them all alike.
-    return (abs(lagged) > math.sqrt(-math.log(_CHANCE) / length) * total.real).ravel()
+    bound = math.sqrt(-math.log(_CHANCE) / length)
+    return abs(np.vdot(flat[:-1], flat[1:])) > bound * np.vdot(flat, flat).real
 
 
 def outliers(energies: np.ndarray, count: np.ndarray, snapshots: int) -> np.ndarray:

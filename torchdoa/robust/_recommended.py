@@ -1,6 +1,7 @@
 """The recommended estimator in one call."""
 
-from functools import lru_cache
+from collections.abc import Callable
+from functools import lru_cache, partial
 
 import torch
 
@@ -67,14 +68,14 @@ def estimate(
     version = version_of(check_array(array))
     calibration_error = number(calibration_error, "calibration_error", zero=True, most=180)
     if robust:
-        solver = _solver(array, version, axes, false_alarm, dynamic_range_db, calibration_error)
-        return solver(data, num_sources, noise=noise, pool=pool)
+        run = _robust(array, version, axes, false_alarm, dynamic_range_db, calibration_error)
+        return run(data, num_sources, noise, pool)
     if noise is not None or calibration_error:
         raise ValueError(
             "robust=False assumes an ideal array in white noise: leave it out, or leave out noise "
             "and calibration_error"
         )
-    solver = _solver(array, version, axes, false_alarm, dynamic_range_db, None)
+    solver = _ideal(array, version, axes, false_alarm, dynamic_range_db)
     return solver(pooled(data) if pool else data, num_sources)
 
 
@@ -86,24 +87,34 @@ def _key(points: Elevations, name: str) -> _Axis:
 
 
 @lru_cache(maxsize=8)
-def _solver(
+def _robust(
     array: Array,
     version: tuple,
     axes: tuple[_Axis, ...],
     false_alarm: float,
     dynamic_range_db: float,
-    calibration_error: float | None,
-) -> RobustML | SlidingL0:
-    """Return ``RobustML``, or with no ``calibration_error`` the search alone."""
-    dictionary = _dictionary(array, version, *axes)
-    if calibration_error is None:
-        return SlidingL0(dictionary, false_alarm=false_alarm, dynamic_range_db=dynamic_range_db)
-    return RobustML(
-        dictionary,
+    calibration_error: float,
+) -> Callable[..., Estimate]:
+    solver = RobustML(
+        _dictionary(array, version, *axes),
         false_alarm=false_alarm,
         dynamic_range_db=dynamic_range_db,
         calibration_error=calibration_error,
     )
+    # The version stands for the array, and nobody else can reach the grid.
+    return partial(solver.run, solver.prepared())
+
+
+@lru_cache(maxsize=8)
+def _ideal(
+    array: Array,
+    version: tuple,
+    axes: tuple[_Axis, ...],
+    false_alarm: float,
+    dynamic_range_db: float,
+) -> SlidingL0:
+    dictionary = _dictionary(array, version, *axes)
+    return SlidingL0(dictionary, false_alarm=false_alarm, dynamic_range_db=dynamic_range_db)
 
 
 @lru_cache(maxsize=8)

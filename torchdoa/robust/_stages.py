@@ -53,18 +53,18 @@ def doubt_the_nearest(findings: Findings, most_curvature: float) -> None:
 
 def _refit_suspects(layout: Layout, terms: Terms, batch: Batch, findings: Findings) -> None:
     checks = review(findings, batch.snapshots)
-    suspect = ~(checks.fits & checks.clear)
+    clear = checks.clear
     # A silent channel has a row of zeros, which one column nearly always rules out.
     if np.count_nonzero(column := batch.factor[..., 0]) < column.size:
-        suspect |= (energy(batch.factor) == 0).any(1) & (findings.sources.residual > 0)
-    if batch.head is not None:
-        suspect |= is_correlated(batch.head)
-    for row in suspect.nonzero()[0].tolist():
+        clear = clear & ~((energy(batch.factor) == 0).any(1) & (findings.sources.residual > 0))
+    for row, fits in enumerate(checks.fits.tolist()):
+        if fits and clear[row] and (batch.head is None or not is_correlated(batch.head[row])):
+            continue
         # Importing this loads a kernel, which ideal scenes never wait for.
         from torchdoa.robust._refit import refit
 
         with np.errstate(all="ignore"):  # A fit that fails scores minus infinity, and loses.
-            refit(layout, terms, batch, checks.fits[row], findings, row)
+            refit(layout, terms, batch, fits, findings, row)
 
 
 def _screen(

@@ -1,23 +1,23 @@
 """The module: its arguments, and the way from tensors through the stages to an estimate."""
 
-import inspect
 import math
 import warnings
 from collections.abc import Callable
 from functools import lru_cache, partial
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import torch
 
 from torchdoa.arrays import CalibratedArray
-from torchdoa.checks import number
+from torchdoa.checks import callers_level, number
 from torchdoa.dictionaries import Data, Samples, SteeringDictionary, state_of, with_module
 from torchdoa.estimates import (
     Estimate,
     Estimator,
     Model,
     full_precision,
+    grid_fields,
     join,
 )
 from torchdoa.modules import carries_derivative
@@ -28,9 +28,19 @@ from torchdoa.robust._inputs import Terms, batch_of, noise_shape, pooled
 from torchdoa.robust._layout import Layout
 from torchdoa.robust._snapshots import Summary
 from torchdoa.robust._stages import allow_for_calibration, doubt_the_nearest, examine
-from torchdoa.solvers import DYNAMIC_RANGE_DB, FALSE_ALARM, SlidingL0, Sources, on_host
+from torchdoa.solvers import DYNAMIC_RANGE_DB, FALSE_ALARM, SlidingL0, Sources, on_host, report
 
 _FURTHER = "spreads", "sensor_gains", "sensor_noise", "left_out", "doubts", "beyond_dynamic_range"
+
+
+class Prepared(NamedTuple):
+    """All that depends on the geometry and the settings alone."""
+
+    dictionary: SteeringDictionary
+    search: SlidingL0
+    tables: Any  # those of the search's kernel
+    layout: Layout
+    axes: dict[str, np.ndarray]  # the grid, by its names in an estimate
 
 
 class RobustML(Estimator):
@@ -88,24 +98,41 @@ class RobustML(Estimator):
             noise: an idle capture, as snapshots or a ``Covariance``. Its level may differ.
             pool: treat the whole batch as one capture of the same sources.
         """
+        return self.run(self.prepared(), data, num_sources, noise, pool)
+
+    def prepared(self) -> Prepared:
+        """Return the tables for the present geometry, which takes a look at all of it."""
+        key = "robust", self.false_alarm, self.dynamic_range_db
+        return self.dictionary.derived(key, self._prepare)
+
+    def run(
+        self,
+        prepared: Prepared,
+        data: Data,
+        num_sources: int | None,
+        noise: Data | None,
+        pool: bool,
+    ) -> Estimate:
+        """Do the work of a call, for a caller who knows that ``prepared`` is up to date."""
         data = pooled(data) if pool else data
-        samples, shape = self.dictionary.check(data)
+        samples, shape = prepared.dictionary.check(data)
         num_sources = self.check_count(num_sources)
-        idle = () if noise is None else noise_shape(noise, self.dictionary.sensors)
+        idle = () if noise is None else noise_shape(noise, prepared.dictionary.sensors)
         summary = data if isinstance(data, Summary) else None
         terms = self._terms(num_sources, *idle)
         if len(samples) == 1 or len(samples) <= (size := self.chunk_size(samples)):
-            estimate = self._solve(samples, terms, summary, shape=tuple(shape))
+            estimate, doubts = self._solve(prepared, samples, terms, summary, shape=tuple(shape))
         else:
             chunks = enumerate(samples.split(size))
-            estimate = join([self._solve(c, terms, summary, n * size) for n, c in chunks], shape)
-        assert estimate.doubts is not None
-        if np.count_nonzero(doubts := on_host(estimate.doubts)):
-            warnings.warn(warning_for(doubts.ravel()), stacklevel=_callers_level())
+            parts = [self._solve(prepared, c, terms, summary, n * size) for n, c in chunks]
+            estimates, flags = zip(*parts, strict=True)
+            estimate, doubts = join(estimates, shape), np.concatenate(flags)
+        if np.count_nonzero(doubts):
+            warnings.warn(warning_for(doubts), stacklevel=callers_level())
         return estimate
 
     def estimate(self, samples: Samples, num_sources: int | None) -> Estimate:
-        return self._solve(samples, self._terms(num_sources))
+        return self._solve(self.prepared(), samples, self._terms(num_sources))[0]
 
     def chunk_size(self, samples: Samples) -> int:
         return 4 * super().chunk_size(samples)
@@ -115,15 +142,16 @@ class RobustML(Estimator):
 
     def _solve(
         self,
+        prepared: Prepared,
         samples: Samples,
         terms: Terms,
         summary: Summary | None = None,
         start: int = 0,
         shape: tuple[int, ...] | None = None,
-    ) -> Estimate:
-        key = "robust", self.false_alarm, self.dynamic_range_db
-        search, tables, layout = self.dictionary.derived(key, self._prepare)
-        gradient = any(map(carries_derivative, (samples.values, *state_of(self.dictionary))))
+    ) -> tuple[Estimate, np.ndarray]:
+        """Return the estimate of a flat batch, and its doubts."""
+        dictionary, search, tables, layout, axes = prepared
+        gradient = any(map(carries_derivative, (samples.values, *state_of(dictionary))))
         samples = samples if gradient else samples.in_numpy()
         batch = batch_of(samples, summary, start)
 
@@ -133,7 +161,7 @@ class RobustML(Estimator):
             return Findings.of_ideal_array(*solver.find(samples, wanted, factor=factor))
 
         def again(row: int, kept: np.ndarray) -> Findings:
-            part = self.dictionary.derived("subarrays", self._subarrays)(kept.tobytes())
+            part = dictionary.derived("subarrays", self._subarrays)(kept.tobytes())
             return find(part, batch.factor[row, kept][None])
 
         if terms.noise is None or terms.whitener is None:
@@ -141,10 +169,8 @@ class RobustML(Estimator):
         else:
             gains = terms.whitener.diagonal()
             coupling = (terms.whitener - np.diag(gains)) / gains[:, None]
-            array = CalibratedArray(self.dictionary.array, gains=gains, coupling=coupling)
-            findings = find(
-                with_module(self.dictionary, "array", array), terms.whitener @ batch.factor
-            )
+            array = CalibratedArray(dictionary.array, gains=gains, coupling=coupling)
+            findings = find(with_module(dictionary, "array", array), terms.whitener @ batch.factor)
             findings.sensor_noise *= terms.noise.diagonal().real
         if gradient:
             findings.whiteners = {}
@@ -158,33 +184,27 @@ class RobustML(Estimator):
             allow_for_calibration(layout, findings, math.radians(self.calibration_error))
 
         sources, fields = findings.sources, {name: getattr(findings, name) for name in _FURTHER}
+        fields["reliable"] = findings.doubts == 0
         if gradient or not samples.values.is_cpu:
             tensor = partial(torch.as_tensor, device=samples.values.device)
             sources = Sources(*map(tensor, sources))
             fields = {name: tensor(values) for name, values in fields.items()}
         if gradient:
-            manifold = self.dictionary.array.manifold()
+            manifold = dictionary.array.manifold()
             with full_precision(samples):
                 sources = sources._replace(**with_gradients(manifold, layout, samples, findings))
-        return search.report(
-            samples, sources, terms.wanted, shape, reliable=fields["doubts"] == 0, **fields
-        )
+        estimate = report(dictionary, samples, sources, terms.wanted, fields, shape, axes)
+        return estimate, findings.doubts
 
     def _subarrays(self) -> Callable[[bytes], Any]:
         """Return what gives the dictionary of the sensors in a mask, and keeps the last few."""
         whole = self.dictionary
         return lru_cache(8)(lambda mask: whole.of_sensors(np.flatnonzero(list(mask)).tolist()))
 
-    def _prepare(self) -> tuple[SlidingL0, Any, Layout]:
+    def _prepare(self) -> Prepared:
+        model = self.dictionary
         search = SlidingL0(
-            self.dictionary, false_alarm=self.false_alarm, dynamic_range_db=self.dynamic_range_db
+            model, false_alarm=self.false_alarm, dynamic_range_db=self.dynamic_range_db
         )
-        return search, search.prepared(), Layout.of(self.dictionary)
-
-
-def _callers_level() -> int:
-    """Return the ``stacklevel`` of the first caller outside this library and torch."""
-    frame, level = inspect.currentframe(), 0
-    while frame and frame.f_globals.get("__name__", "").split(".")[0] in ("torchdoa", "torch"):
-        frame, level = frame.f_back, level + 1
-    return level
+        axes = {name: on_host(v) for name, v in grid_fields(model.points, torch.float64).items()}
+        return Prepared(model, search, search.prepared(), Layout.of(model), axes)

@@ -20,7 +20,14 @@ from torchdoa.solvers.off_grid.aspg import ASPG
 from torchdoa.solvers.off_grid.lfbf import LFBF
 from torchdoa.solvers.proximal_gradient import ProximalGradient
 from torchdoa.solvers.sbl import SBL
-from torchdoa.solvers.sliding_l0 import DYNAMIC_RANGE_DB, FALSE_ALARM, SlidingL0, Sources, on_host
+from torchdoa.solvers.sliding_l0 import (
+    DYNAMIC_RANGE_DB,
+    FALSE_ALARM,
+    SlidingL0,
+    Sources,
+    on_host,
+    report,
+)
 from torchdoa.unrolling import Solver
 
 __all__ = [

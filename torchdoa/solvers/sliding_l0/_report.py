@@ -27,12 +27,16 @@ def report(
     samples: Samples,
     sources: Sources,
     num_sources: int | None,
-    shape: tuple[int, ...] | None,
-    **fields: Numbers,
+    fields: dict[str, Numbers],
+    shape: tuple[int, ...] | None = None,
+    axes: dict[str, np.ndarray] | None = None,
 ) -> Estimate:
-    """Sort the sources. ``fields`` are further ones per sample, or ``spreads`` per source.
+    """Sort the sources, and make an estimate of them.
 
-    The estimate gets the batch axes ``shape``, which costs less here than on its tensors.
+    Args:
+        fields: further ones per sample, or ``spreads`` per source. They are used up.
+        shape: the batch axes, which cost less here than on the estimate's tensors.
+        axes: the grid's fields in NumPy, which cost less to copy, if the caller has them.
     """
     xp, grid, real = library(sources.points), dictionary.points, samples.dtype.to_real()
     angles, elevations, curvatures = (sources.points[..., axis] for axis in range(3))
@@ -69,14 +73,21 @@ def report(
 
     support = _Support(dictionary, shape, found, *map(listed.get, _PLACE))
     spectrum: Any = partial(support.spectrum, sources.powers, real)
-    fields.update(count=count, noise_power=sources.noise_power)
     fields.update(zip(listed, table[..., :width], strict=True))
+    fields.update(count=count, noise_power=sources.noise_power)
+    if sources.iterations is not None:
+        fields.update(iterations=sources.iterations, converged=sources.converged)
+    if "objective" not in fields:
+        fields["objective"] = sources.residual / 2
     fields = (_converted if xp is torch else _from_numpy)(fields, shape, real)
+    if xp is torch or axes is None:
+        fields |= grid_fields(grid, real)
+    else:
+        fields |= {n: torch.from_numpy(v.astype(_NUMPY_TYPES[real]["f"])) for n, v in axes.items()}
     return Estimate(
         # Built later, it might not be under the caller's gradient mode.
         spectrum=spectrum() if xp is torch else spectrum,
         build_coefficients=partial(support.coefficients, samples.for_later(), sources.amplitudes),
-        **grid_fields(grid, real),
         **fields,
     )
 

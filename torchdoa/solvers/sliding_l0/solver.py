@@ -142,20 +142,10 @@ class SlidingL0(Solver, fused=True):
         return self.dictionary.derived("sliding kernel", self._prepare_kernel)
 
     def report(
-        self,
-        samples: Samples,
-        sources: Sources,
-        num_sources: int | None,
-        shape: tuple[int, ...] | None = None,
-        **fields: Numbers,
+        self, samples: Samples, sources: Sources, num_sources: int | None, **fields: Numbers
     ) -> Estimate:
         """Return the estimate of what ``find`` gave, with any further ``fields`` of its own."""
-        usual = {"iterations": sources.iterations, "converged": sources.converged}
-        if "objective" not in fields:
-            usual["objective"] = _objective(sources, None)
-        return _report.report(
-            self.dictionary, samples, sources, num_sources, shape, **usual | fields
-        )
+        return _report.report(self.dictionary, samples, sources, num_sources, fields)
 
     def chunk_size(self, samples: Samples) -> int:
         # No X is held, and longer runs of the kernel keep its threads busier.
