@@ -151,7 +151,7 @@ class RobustML(Estimator):
     ) -> tuple[Estimate, np.ndarray]:
         """Return the estimate of a flat batch, and its doubts."""
         dictionary, search, tables, layout, axes = prepared
-        gradient = any(map(carries_derivative, (samples.values, *state_of(dictionary))))
+        gradient = any(map(carries_derivative, (samples.values, *state_of(dictionary.array))))
         samples = samples if gradient else samples.in_numpy()
         batch = batch_of(samples, summary, start)
 

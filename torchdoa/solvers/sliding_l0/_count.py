@@ -43,7 +43,8 @@ def make_plan(
     axes: int,
     looks: float,
     snapshots: int | None,
-    rounding: float,
+    dtype: torch.dtype,
+    is_covariance: bool,
     wanted: int | None,
     iterations: int,
     tol: float,
@@ -87,14 +88,14 @@ def make_plan(
         sensors=sensors,
         snapshots=nominal,
         floor=10 ** (-dynamic_range_db / 10),
-        rounding=rounding,
+        rounding=_rounding_error(dtype, is_covariance),
         wanted=wanted or 0,
     )
     terms = min(max(3, math.isqrt(nominal) // 2), 200)
     return Plan(rules, depth, snapshots, terms, tol, false_alarm)
 
 
-def rounding_error(dtype: torch.dtype, is_covariance: bool) -> float:
+def _rounding_error(dtype: torch.dtype, is_covariance: bool) -> float:
     """Return the share of the data's energy below which a residual is rounding error."""
     precision = torch.finfo(dtype).eps
     return max(1e-14, precision if is_covariance else 100 * precision**2)

@@ -11,6 +11,7 @@ from torch import Tensor
 from torchdoa.arrays import directions_of, unit_vectors
 from torchdoa.dictionaries import Samples, SteeringDictionary
 from torchdoa.estimates import Estimate, coefficients_of, grid_fields
+from torchdoa.modules import once
 from torchdoa.solvers.sliding_l0._sources import Numbers, Sources, library
 
 Fields = dict[str, Tensor]
@@ -39,7 +40,7 @@ def report(
         axes: the grid's fields in NumPy, which cost less to copy, if the caller has them.
     """
     xp, grid, real = library(sources.points), dictionary.points, samples.dtype.to_real()
-    angles, elevations, curvatures = (sources.points[..., axis] for axis in range(3))
+    angles, elevations = sources.points[..., 0], sources.points[..., 1]
     if grid.facing is not None:
         angles, elevations = _in_front(angles, elevations, grid.facing)
     if grid.start is not None:
@@ -49,6 +50,7 @@ def report(
         angles = angles - (rounded >= grid.start + 360) * (angles - grid.start)
     listed = {"angles": angles, "powers": sources.powers, "standard_errors": sources.errors[..., 0]}
     if grid.range_axis is not None:
+        curvatures = sources.points[..., 2]
         near = curvatures > 0
         divisor = xp.where(near, curvatures, 1.0)
         ranges = dictionary.array.wavelength / divisor
@@ -59,22 +61,23 @@ def report(
     if "spreads" in fields:
         listed["spreads"] = fields.pop("spreads")
 
-    (batch, most), count = angles.shape, sources.count
+    (batch, most), counts = angles.shape, sources.count.tolist()
     shape = (batch,) if shape is None else shape
     on_device, stack = ({"device": angles.device}, torch.stack) if xp is torch else ({}, np.array)
-    found = xp.arange(most, **on_device) < count[:, None]
-    table = xp.where(found, stack(list(listed.values())), math.nan)
+    table = stack(list(listed.values()))
+    if min(counts, default=most) < most:
+        table = xp.where(xp.arange(most, **on_device) < sources.count[:, None], table, math.nan)
     # Both libraries sort NaN last.
     table = table[:, xp.arange(batch, **on_device)[:, None], table[0].argsort(1)]
-    width = num_sources or max(count.tolist(), default=0)
+    width = num_sources or max(counts, default=0)
     if width > most:
         filler = xp.full((len(table), batch, width - most), math.nan, **on_device)
         table = xp.concatenate([table, filler], 2)
 
-    support = _Support(dictionary, shape, found, *map(listed.get, _PLACE))
+    support = _Support(dictionary, shape, counts, *map(listed.get, _PLACE))
     spectrum: Any = partial(support.spectrum, sources.powers, real)
     fields.update(zip(listed, table[..., :width], strict=True))
-    fields.update(count=count, noise_power=sources.noise_power)
+    fields.update(count=sources.count, noise_power=sources.noise_power)
     if sources.iterations is not None:
         fields.update(iterations=sources.iterations, converged=sources.converged)
     if "objective" not in fields:
@@ -99,10 +102,17 @@ class _Support:
         self,
         dictionary: SteeringDictionary,
         shape: tuple[int, ...],
-        found: Numbers,
+        counts: list[int],
         *place: Numbers,
     ) -> None:
-        self.dictionary, self.shape, self.found, self.place = dictionary, shape, found, place
+        self.dictionary, self.shape, self.counts, self.place = dictionary, shape, counts, place
+
+    @once
+    def found(self) -> Tensor:
+        """Which entries ``(B, K)`` are sources."""
+        angles = _tensor(self.place[0])
+        counts = torch.tensor(self.counts, device=angles.device)
+        return torch.arange(angles.shape[1], device=angles.device) < counts[:, None]
 
     def spectrum(self, powers: Numbers, real: torch.dtype) -> Tensor:
         sample, source, point = self._indices()
