@@ -33,8 +33,11 @@ def callers_level() -> int:
 
 def as_tensor(values: Any, name: str) -> Tensor:
     """Return ``values`` as a tensor, keeping its graph and device. Python floats stay double."""
-    if isinstance(values, Tensor):
-        return values
+    return values if isinstance(values, Tensor) else torch.from_numpy(as_array(values, name))
+
+
+def as_array(values: Any, name: str) -> np.ndarray:
+    """Return what is no tensor as an array whose memory torch can share."""
     try:
         array = np.asarray(values)
     except (ValueError, TypeError, RuntimeError) as error:
@@ -49,7 +52,7 @@ def as_tensor(values: Any, name: str) -> Tensor:
     shareable = array.flags.writeable and all(
         stride >= 0 and stride % array.itemsize == 0 for stride in array.strides
     )
-    return torch.from_numpy(array.astype(dtype, copy=not shareable))
+    return array.astype(dtype, copy=not shareable)
 
 
 def as_real(values: Any, name: str, *, device: torch.device | None = None) -> Tensor:

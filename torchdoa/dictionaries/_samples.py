@@ -4,13 +4,13 @@ import cmath
 import contextlib
 import math
 from dataclasses import dataclass, replace
-from typing import TypeVar
+from typing import Any, TypeVar
 
 import numpy as np
 import torch
 from torch import Tensor
 
-from torchdoa.checks import Values, as_tensor, complex_dtype, integer
+from torchdoa.checks import Values, as_array, as_tensor, complex_dtype, integer
 from torchdoa.dictionaries._diagonal import complete_diagonal, lacks_diagonal
 from torchdoa.modules import carries_derivative, once
 
@@ -255,10 +255,12 @@ class _NumpySamples(Samples):
 
 def check_data(data: Data, sensors: int) -> tuple[Samples, torch.Size]:
     """Return ``data`` as a flat batch, and its batch shape. Values are checked on first use."""
+    values: Any  # An array stays one until it has its shape, which costs less in NumPy.
     if isinstance(data, Covariance):
         values, snapshots, dtype = data.matrix, data.snapshots, data.matrix.dtype
     else:
-        values, dtype = as_tensor(data, "data"), complex_dtype(data)
+        values = data if isinstance(data, Tensor) else as_array(data, "data")
+        dtype = complex_dtype(data)
         if values.ndim == 0:
             raise ValueError(f"data must have shape (..., {sensors}, L), not be a single number")
         values = values[:, None] if values.ndim == 1 else values
@@ -273,8 +275,9 @@ def check_data(data: Data, sensors: int) -> tuple[Samples, torch.Size]:
             f"data of shape {tuple(values.shape)} has {values.shape[-2]} sensors, but the model "
             f"has {sensors}: {remedy}"
         )
-    shape = values.shape[:-2]
+    shape = torch.Size(values.shape[:-2])
     flat = values.reshape(math.prod(shape), *values.shape[-2:])
+    flat = flat if isinstance(flat, Tensor) else torch.from_numpy(flat)
     samples = Samples(flat, snapshots, isinstance(data, Covariance), dtype)
     if samples.is_covariance and (hollow := lacks_diagonal(flat)).any():
         completed = complete_diagonal(flat[hollow], samples.nominal_snapshots)

@@ -14,7 +14,7 @@ from torchdoa.estimates import Estimate, coefficients_of, grid_fields
 from torchdoa.modules import once
 from torchdoa.solvers.sliding_l0._sources import Numbers, Sources, library
 
-Fields = dict[str, Tensor]
+Fields = dict[str, Numbers]
 
 _PLACE = "angles", "elevations", "ranges"
 _NUMPY_TYPES = {
@@ -28,7 +28,7 @@ def report(
     samples: Samples,
     sources: Sources,
     num_sources: int | None,
-    fields: dict[str, Numbers],
+    fields: Fields,
     shape: tuple[int, ...] | None = None,
     axes: dict[str, np.ndarray] | None = None,
 ) -> Estimate:
@@ -140,7 +140,7 @@ def _tensor(values: Numbers) -> Tensor:
     return values if isinstance(values, Tensor) else torch.from_numpy(values)
 
 
-def _converted(fields: dict[str, Tensor], shape: tuple[int, ...], real: torch.dtype) -> Fields:
+def _converted(fields: Fields, shape: tuple[int, ...], real: torch.dtype) -> Fields:
     """Give the fields their batch axes, and the precision ``real`` unless they count or flag."""
     converted = {}
     for name, values in fields.items():
@@ -150,7 +150,7 @@ def _converted(fields: dict[str, Tensor], shape: tuple[int, ...], real: torch.dt
     return converted
 
 
-def _from_numpy(fields: dict[str, np.ndarray], shape: tuple[int, ...], real: torch.dtype) -> Fields:
+def _from_numpy(fields: Fields, shape: tuple[int, ...], real: torch.dtype) -> Fields:
     """The same, with one call into torch for each."""
     types, cast, tensor = _NUMPY_TYPES[real].get, np.ascontiguousarray, torch.from_numpy
     # A power too large for single precision becomes infinite, as quietly as it does in torch.

@@ -20,7 +20,6 @@ from torchdoa.solvers.sliding_l0._region import Region
 from torchdoa.solvers.sliding_l0._sources import (
     Numbers,
     Sources,
-    library,
     on_host,
 )
 from torchdoa.unrolling import (
@@ -277,15 +276,16 @@ class SlidingL0(Solver, fused=True):
     ) -> Sources:
         # Iterations past the identifiable count have nothing to add.
         if self.tol == 0:
-            iterations = library(iterations).full_like(iterations, self.iterations)
-        converged = converged | (plan.depth < self.iterations)
+            iterations[:] = self.iterations
+        if plan.depth < self.iterations:
+            converged[:] = True
         return sources._replace(iterations=iterations, converged=converged)
 
 
 def _unit_lam(lam: Numbers, factor: Numbers) -> np.ndarray:
     """Return lambda ``(B,)`` for data scaled to unit norm, or -1 for none."""
     if lam is None:
-        return np.zeros(len(factor)) - 1
+        return np.array([-1.0] * len(factor))
     energy = on_host((abs(factor) ** 2).sum((1, 2)))
     return on_host(lam) / np.where(energy > 0, energy, 1)
 
