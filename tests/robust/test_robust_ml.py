@@ -8,6 +8,7 @@ import scipy.io
 import torch
 from hypothesis import given, settings
 from hypothesis import strategies as st
+from torch.utils._pytree import tree_leaves
 
 import torchdoa as td
 from benchmarks import rough
@@ -362,3 +363,40 @@ def test_the_lofar_sky(recordings):
     )
     assert found.angles.tolist() == pytest.approx([150.00, 154.00, 352.37], abs=1)
     assert found.elevations.tolist() == pytest.approx([68.94, 32.65, 35.16], abs=1)
+
+
+def test_the_tables_that_a_call_keeps_follow_an_edit_of_the_array():
+    array = td.ULA(8, 0.25)
+    with torch.inference_mode():
+        assert td.estimate(draw(array).data, array).angles.tolist() == pytest.approx(
+            ANGLES, abs=0.3
+        )
+    array.positions.mul_(2)
+    data = draw().data
+    assert td.estimate(data, array).angles.tolist() == pytest.approx(ANGLES, abs=0.3)
+    array.positions.requires_grad_()
+    td.estimate(data, array).angles[1].backward()
+    # Stretching a line by 1 + e divides the sine of the angle by it.
+    stretch = array.positions.grad @ array.positions.detach()
+    assert float(stretch) == pytest.approx(-math.degrees(math.tan(math.radians(25))), rel=0.02)
+
+
+@pytest.mark.parametrize("dtype", [torch.complex64, torch.complex128])
+def test_an_estimate_shares_no_memory_with_the_data_or_the_next_one(dtype):
+    data = draw(dtype=dtype).data
+    expected = td.estimate(data.clone(), LINE)
+    wanted = [t.clone() for t in (*tree_leaves(expected), expected.coefficients)]
+    spoiled = data.clone()
+    first = td.estimate(spoiled.numpy(), LINE)
+    for values in spoiled, first.count, first.angles, first.powers, first.grid, first.sensor_gains:
+        values.zero_()
+    assert torch.equal(first.spectrum, expected.spectrum)
+    assert torch.equal(first.coefficients, wanted[-1])
+    assert all(map(torch.equal, tree_leaves(td.estimate(data, LINE)), wanted))
+
+
+@pytest.mark.parametrize("call", [lambda y: td.estimate(y, LINE), lambda y: td.RobustML(LINE)(y)])
+def test_the_warning_about_real_snapshots_names_the_callers_file(call):
+    with pytest.warns(UserWarning, match="real-valued") as caught:
+        call(draw(angles=[25.0]).data.real)
+    assert {warning.filename for warning in caught} == {__file__}

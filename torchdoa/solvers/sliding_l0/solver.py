@@ -20,6 +20,7 @@ from torchdoa.solvers.sliding_l0._region import Region
 from torchdoa.solvers.sliding_l0._sources import (
     Numbers,
     Sources,
+    library,
     on_host,
 )
 from torchdoa.unrolling import (
