@@ -11,7 +11,24 @@ SOLVERS = [*ON_GRID, td.ASPG, td.LFBF, td.SlidingFrankWolfe, td.SlidingL0]
 # These have no fused kernel.
 TORCH_ONLY = [LISTA, ADMM, td.SBL, IAA]
 ULA_ONLY = [td.RootMUSIC, td.ESPRIT]
-ESTIMATORS = [*SOLVERS, ADMM, td.SBL, IAA, td.Bartlett, td.Capon, td.MUSIC, td.OMP, *ULA_ONLY]
+BASELINES = [td.Bartlett, td.Capon, td.MUSIC, td.MinNorm, td.WSF, td.OMP, *ULA_ONLY]
+
+
+class ProximalGradient(td.ProximalGradient):
+    """On the l2,1 penalty, at a lambda that follows the data's scale as the other defaults do."""
+
+    def __init__(self, model, **settings):
+        super().__init__(model, td.penalties.L1(1.0), **{"momentum": True, **settings})
+
+    def default_lam(self, problem):
+        # Its lambda multiplies a penalty in the data's units.
+        return td.FISTA(self.dictionary).default_lam(problem) * problem.scale.to(problem.y.dtype)
+
+    def _all_layers(self, problem, request):
+        return td.Solver._all_layers(self, problem, request)
+
+
+ESTIMATORS = [*SOLVERS, ADMM, td.SBL, IAA, ProximalGradient, td.RobustML, *BASELINES]
 
 ARRAY = td.ULA(8)
 ANGLES = [-20.3, 30.4]

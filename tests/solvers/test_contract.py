@@ -20,6 +20,7 @@ from tests.solvers.catalogue import (
     each,
     short,
 )
+from torchdoa.estimates import Estimator
 
 
 @each(ESTIMATORS)
@@ -240,3 +241,9 @@ def test_chunks_join_up(monkeypatch):
     assert pieces.count.tolist() == [2, 1, 2] * 2
     assert_same_angles(pieces, whole, 1e-6)
     torch.testing.assert_close(pieces.coefficients, whole.coefficients)
+
+
+def test_every_estimator_is_held_to_the_contract():
+    exported = [getattr(td, name) for name in td.__all__]
+    kinds = {k for k in exported if isinstance(k, type) and issubclass(k, Estimator)} - {td.Solver}
+    assert {k.__name__ for k in kinds} == {k.__name__ for k in [*ESTIMATORS, *TORCH_ONLY]}
