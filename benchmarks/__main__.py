@@ -12,11 +12,12 @@ import torch
 from threadpoolctl import threadpool_limits
 
 from benchmarks.common import Row, duration, print_table
+from torchdoa.kernels.waiting import compiling
 
 # The others measure accuracy or train networks, for minutes each, and run only when named.
 SPEED = (
     *("group_lasso", "music", "numpy_loops", "off_grid", "single_call", "threads"),
-    *("training_step", "wideband", "sizes", "long_lines", "scaling"),
+    *("training_step", "wideband", "sizes", "long_lines", "scaling", "start_up"),
 )
 
 
@@ -47,7 +48,7 @@ def main() -> None:
 
     torch.set_num_threads(1)
     loaded = [importlib.import_module(f"benchmarks.{name}") for name in names]
-    with threadpool_limits(1):
+    with threadpool_limits(1), compiling():
         comparisons = [module for module in loaded if hasattr(module, "run")]
         if comparisons:
             header = "Work", "Peer", "Ours", "Peer's", "Ratio", "Target", "Accuracy (ours; peer's)"

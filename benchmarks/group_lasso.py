@@ -62,12 +62,13 @@ def run() -> Iterator[Row]:
     optima = td.FISTA(SOUBIES, lam=LAM, tol=1e-10, iterations=10**6)(data).objective.numpy()
     optima[:FEW] = np.minimum(optima[:FEW], cvxpy(targets, 1e-8))
 
-    def solve(newton: bool, tol: float) -> np.ndarray:
-        return td.FISTA(SOUBIES, lam=LAM, tol=tol, newton=newton)(data).objective.numpy()
+    def solve(backend: str, tol: float) -> np.ndarray:
+        return td.FISTA(SOUBIES, lam=LAM, tol=tol, backend=backend)(data).objective.numpy()
 
-    newton, plain = (time_to_goal(partial(solve, on), optima) for on in (True, False))
-    for peer, method, target in (("skglm GroupLasso", with_skglm, 20), ("cvxpy", cvxpy, 500)):
+    default, plain = (time_to_goal(partial(solve, name), optima) for name in ("auto", "fused"))
+    for peer, method, target in (("skglm GroupLasso", with_skglm, 150), ("cvxpy", cvxpy, 500)):
         theirs, gap = time_to_goal(partial(method, targets), optima)
-        for name, (ours, our_gap), aim in (("newton=True", newton, target), ("plain", plain, None)):
+        rows = ("by default", default, target), ("the recursion alone", plain, None)
+        for name, (ours, our_gap), aim in rows:
             reached = f"{abs(our_gap):.0e}; {gap:.0e} above the optimum"
             yield Row(f"l2,1 to 1e-5, FISTA, {name}", peer, ours, theirs, aim, reached)

@@ -4,7 +4,7 @@ import pytest
 import torch
 from hypothesis import HealthCheck, settings
 
-from torchdoa.kernels.uncompiled import waiting
+from torchdoa.kernels import waiting
 
 # Whether a kernel is in the cache must not change what a test runs.
 waiting.ALLOWANCE = 0

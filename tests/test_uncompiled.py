@@ -20,11 +20,10 @@ from hypothesis import strategies as st
 
 import torchdoa as td
 from tests.solvers.catalogue import ARRAY, SOLVERS, assert_same_angles, draw, each, short
-from torchdoa.kernels import runtime
+from torchdoa.kernels import interpreter, runtime, waiting
 from torchdoa.kernels.linear import products
 from torchdoa.kernels.robust import algebra
 from torchdoa.kernels.sliding import rows
-from torchdoa.kernels.uncompiled import interpreter, primitives, waiting
 
 
 def interpreted(call):
@@ -82,7 +81,7 @@ def complex_numbers(seed, *shape):
 def assert_stands_in(routine, *arguments):
     """Compare what a routine and its stand-in return, and leave in their arguments."""
     results = []
-    for function in primitives.stand_in(routine), ENTRIES[routine]:
+    for function in interpreter.interpreted(routine), ENTRIES[routine]:
         copies = [np.copy(a) if isinstance(a, np.ndarray) else a for a in arguments]
         result = function(*copies)
         results.append([*(result if isinstance(result, tuple) else [result]), *copies])

@@ -54,6 +54,8 @@ def test_unitary_mixing_of_the_snapshots(kind, data, seed):
 @few
 @given(scenes, st.permutations(range(7)))
 def test_permuting_sensors_with_their_positions(kind, data, order):
+    if kind is td.MinNorm:  # By its definition, the first sensor is its reference.
+        order = sorted(order, key=bool)
     assert_same_angles(solve(kind, data[order], POSITIONS[order]), solve(kind, data), 0.01)
 
 

@@ -9,7 +9,7 @@ from typing import Any
 import torch
 
 import torchdoa as td
-from torchdoa.kernels.uncompiled.waiting import compiling
+from torchdoa.kernels.waiting import compiling
 
 _ARRAY = td.ULA(6)
 # Each holds torch and a compiler, in about half a gigabyte.

@@ -78,7 +78,8 @@ class Estimator(RealModule):
 
     def settings(self, kind: type | None = None) -> dict[str, Any]:
         """Return the arguments after the model that rebuild this, or its base class ``kind``."""
-        names = list(inspect.signature(kind or type(self)).parameters)[1:]
+        parameters = list(inspect.signature(kind or type(self)).parameters.values())[1:]
+        names = [p.name for p in parameters if p.kind not in (p.VAR_POSITIONAL, p.VAR_KEYWORD)]
         return {name: getattr(self, name) for name in names if hasattr(self, name)}
 
     def extra_repr(self) -> str:

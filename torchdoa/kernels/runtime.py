@@ -12,7 +12,7 @@ import numba
 from numba.core import event
 
 from torchdoa.kernels.linking import RoutineCompiler
-from torchdoa.kernels.uncompiled.waiting import before_compiling, runs_compiled
+from torchdoa.kernels.waiting import before_compiling, runs_compiled
 
 _OPTIONS = {
     "nogil": True,
@@ -28,7 +28,7 @@ def source_digest() -> str:
     """Return a fingerprint of every kernel's source, and of the one flag that Numba ignores."""
     digest = hashlib.sha256(str(bool(numba.config.BOUNDSCHECK)).encode())
     folder = Path(__file__).parent
-    for path in sorted({*folder.rglob("*.py")} - {*folder.glob("uncompiled/*")}):
+    for path in sorted(folder.rglob("*.py")):
         digest.update(path.relative_to(folder).as_posix().encode() + b"\0" + path.read_bytes())
     return digest.hexdigest()[:16]
 

@@ -8,7 +8,7 @@ from torch import Tensor, nn
 
 from torchdoa.arrays import uniform_spacing
 from torchdoa.checks import MAX_DICTIONARY_ENTRIES, integer, one_of
-from torchdoa.dictionaries import Atoms, Problem, SteeringDictionary
+from torchdoa.dictionaries import Atoms, Problem, SpatialDictionary, SteeringDictionary
 from torchdoa.estimates import Model, passes_on
 from torchdoa.solvers.ista import ISTA
 from torchdoa.unrolling import Layer, Learnable, Request, soft_threshold
@@ -52,10 +52,8 @@ class LISTA(ISTA):
     ) -> None:
         super().__init__(model, learnable=learnable, **settings)
         self.structure = one_of(structure, "structure", ("tied", "untied", "analytic", "toeplitz"))
-        with torch.no_grad():
-            atoms = self.dictionary.atoms(torch.complex128, self.dictionary.grid.device)
         layers = self.iterations if self.learnable and structure != "tied" else 1
-        shape = (layers, atoms.parts, *atoms.matrix.shape)
+        shape = (layers, *self._matrix_shape())
         if structure == "analytic":
             shape = (layers,)
         elif structure == "toeplitz":
@@ -93,6 +91,16 @@ class LISTA(ISTA):
         # The weights have a row for every sensor.
         shaped = self.weights is not None and self.structure != "analytic"
         return shaped or super()._is_as_given(request)
+
+    @torch.no_grad()
+    def _matrix_shape(self) -> tuple[int, ...]:
+        """Return (parts, D, N). Building A would let a small saved file ask for gigabytes."""
+        dictionary, grid = self.dictionary, self.dictionary.grid
+        if isinstance(dictionary, SpatialDictionary) and not dictionary.is_custom:
+            column = dictionary.columns_for(grid[:1], None)
+            return 1 + column.is_complex(), len(column), len(grid)
+        atoms = dictionary.atoms(torch.complex128, grid.device)
+        return atoms.parts, *atoms.matrix.shape
 
     def _line_spacing(self) -> float:
         dictionary, points, spacing = self.dictionary, self.dictionary.points, None

@@ -8,7 +8,7 @@ import torch
 from torch import Tensor
 
 from torchdoa.dictionaries import Samples, state_of
-from torchdoa.kernels.uncompiled.waiting import compiling, soonest
+from torchdoa.kernels.waiting import compiling, soonest
 from torchdoa.modules import carries_derivative, is_transformed, refuse_tracing
 
 if TYPE_CHECKING:

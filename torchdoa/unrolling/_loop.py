@@ -1,15 +1,15 @@
 """The loop of the torch path, in which each sample stops on its own test."""
 
 from collections.abc import Callable
-from functools import cache, partial
+from functools import cache
 from typing import Any, NamedTuple, TypeVar
 
 import torch
 from torch import Tensor
 
 from torchdoa.estimates import Trace
-from torchdoa.kernels.uncompiled.waiting import check_time
-from torchdoa.modules import is_readable, refuse_tracing
+from torchdoa.kernels.waiting import check_time
+from torchdoa.modules import choose, is_readable, mapped, refuse_tracing
 
 # A tensor or nested tuples of tensors, each with the batch as its first axis.
 State = TypeVar("State")
@@ -54,7 +54,7 @@ def iterate(
         if settled is not None:
             refuse_tracing("a loop that stops on the data (tol > 0)")
             if look_every > 1:
-                state = _mapped(partial(_unless, done), before, state)
+                state = choose(done, before, state)
                 done, fresh = done | settled, settled & ~done
                 fresh = torch.zeros_like(converged).scatter(0, running, fresh)
                 iterations, converged = iterations.masked_fill(fresh, k + 1), converged | fresh
@@ -75,6 +75,11 @@ def check_state(state: Any, batch: int) -> None:
     """Refuse a state from which samples could not leave."""
 
     def check(tensor: Tensor) -> Tensor:
+        if not isinstance(tensor, Tensor):
+            raise TypeError(
+                "a solver's state must be a tensor or a tuple of tensors, each with the batch as "
+                f"its first axis, but it holds a {type(tensor).__name__}"
+            )
         if not tensor.ndim or tensor.shape[0] != batch:
             raise ValueError(
                 f"each tensor of a solver's state must have the batch of {batch} as its first "
@@ -82,7 +87,7 @@ def check_state(state: Any, batch: int) -> None:
             )
         return tensor
 
-    _mapped(check, state)
+    mapped(check, state)
 
 
 def patience(values: Tensor, limit: int) -> int:
@@ -93,12 +98,8 @@ def patience(values: Tensor, limit: int) -> int:
     return limit + 1 if unrolled or torch.compiler.is_exporting() else _DEVICE_ITERATIONS
 
 
-def _unless(done: Tensor, before: Tensor, after: Tensor) -> Tensor:
-    return after if after is before else before.where(done.view(-1, *[1] * (after.ndim - 1)), after)
-
-
 def select(state: State, samples: Tensor) -> State:
-    return _mapped(lambda tensor: tensor[samples], state)
+    return mapped(lambda tensor: tensor[samples], state)
 
 
 def stack_trace(path: list[tuple[Tensor, Tensor]]) -> Trace | None:
@@ -123,19 +124,4 @@ def _reunite(groups: list[tuple[Tensor, State]]) -> State:
     if len(states) == 1:
         return states[0]
     order = torch.cat(samples).argsort()
-    return _mapped(lambda *tensors: torch.cat(tensors)[order], *states)
-
-
-def _mapped(function: Callable[..., Tensor], *states: Any) -> Any:
-    first = states[0]
-    if first is None:
-        return None
-    if isinstance(first, Tensor):
-        return function(*states)
-    if not isinstance(first, tuple):
-        raise TypeError(
-            "a solver's state must be a tensor or a tuple of tensors, each with the batch as its "
-            f"first axis, but it holds a {type(first).__name__}"
-        )
-    parts = [_mapped(function, *fields) for fields in zip(*states, strict=True)]
-    return getattr(first, "_make", tuple)(parts)
+    return mapped(lambda *tensors: torch.cat(tensors)[order], *states)

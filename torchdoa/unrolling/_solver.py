@@ -20,7 +20,7 @@ from torchdoa.estimates import (
     join,
     updated,
 )
-from torchdoa.kernels.uncompiled.waiting import soonest
+from torchdoa.kernels.waiting import soonest
 from torchdoa.modules import carries_derivative, is_readable, real_type
 from torchdoa.unrolling._backend import Backend, backends_of, choose_backend, without_waiting
 from torchdoa.unrolling._correction import Correction

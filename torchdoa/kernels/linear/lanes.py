@@ -9,10 +9,13 @@ import operator
 from collections.abc import Callable
 from typing import Any
 
+import numpy as np
 from llvmlite import ir
 from numba import types
 from numba.core import cgutils
 from numba.extending import intrinsic, models, overload, register_model
+
+from torchdoa.kernels.interpreter import interpret_as
 
 VECTOR_BYTES = 64
 _FLAGS = ("contract", "reassoc", "nsz")
@@ -160,3 +163,20 @@ _overload([operator.truediv], "fdiv")
 # Both return their second argument where the first is NaN.
 maximum = _binary(lambda builder, a, b: builder.select(builder.fcmp_ordered(">", a, b), a, b))
 minimum = _binary(lambda builder, a, b: builder.select(builder.fcmp_ordered("<", a, b), a, b))
+
+
+def _load_in_numpy(matrix: np.ndarray, row: int, column: int) -> np.ndarray:
+    return matrix[row, column : column + VECTOR_BYTES // matrix.itemsize].copy()
+
+
+def _store_in_numpy(matrix: np.ndarray, row: int, column: int, vector: np.ndarray) -> None:
+    matrix[row, column : column + len(vector)] = vector
+
+
+interpret_as(load, _load_in_numpy)
+interpret_as(store, _store_in_numpy)
+interpret_as(zero, lambda like: np.zeros(VECTOR_BYTES // like.itemsize, like.dtype))
+interpret_as(sqrt, np.sqrt)
+interpret_as(total, lambda vector: np.float64(vector.sum()))
+interpret_as(maximum, lambda first, second: np.where(first > second, first, second))
+interpret_as(minimum, lambda first, second: np.where(first < second, first, second))

@@ -2,6 +2,7 @@
 
 import numpy as np
 
+from torchdoa.kernels.interpreter import interpret_as
 from torchdoa.kernels.linear.lanes import VECTOR_BYTES, load, store, total, zero
 from torchdoa.kernels.runtime import routine
 
@@ -92,3 +93,12 @@ def squared_distance(left: np.ndarray, right: np.ndarray) -> float:
             difference = load(left, row, j) - load(right, row, j)
             squares += difference * difference
     return total(squares)
+
+
+def _multiply_in_numpy(
+    out: np.ndarray, left: np.ndarray, right: np.ndarray, inner: int, width: int
+) -> None:
+    out[:, :width] = left[:, :inner] @ right[:inner, :width]
+
+
+interpret_as(multiply, _multiply_in_numpy)

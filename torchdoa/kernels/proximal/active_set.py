@@ -10,10 +10,10 @@ from typing import NamedTuple
 
 import numpy as np
 
+from torchdoa.kernels.interpreter import Interpretable
 from torchdoa.kernels.linear.cholesky import factorise, substitute
 from torchdoa.kernels.linear.products import multiply
 from torchdoa.kernels.runtime import kernel, routine
-from torchdoa.kernels.uncompiled.interpreter import Interpretable
 
 # A step costs the cube of the support. Past this size, gradient steps take over.
 MOST_ATOMS = 48

@@ -4,6 +4,7 @@ import math
 
 import numpy as np
 
+from torchdoa.kernels.interpreter import interpret_as
 from torchdoa.kernels.runtime import allocating
 
 
@@ -109,3 +110,20 @@ def eigen(matrix: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     for i in range(size):
         values[i] = work[i, i].real
     return values, vectors
+
+
+def _whitener_in_numpy(matrix: np.ndarray) -> tuple[np.ndarray, float]:
+    try:
+        # Like the original, this reads the upper triangle alone.
+        factor = np.linalg.cholesky(matrix.conj().T)
+        logarithm = 2 * np.log(factor.diagonal().real).sum()
+        result = np.tril(np.linalg.inv(factor))
+    except np.linalg.LinAlgError:
+        logarithm = math.inf
+    return (result, logarithm) if logarithm < math.inf else (np.zeros_like(matrix), math.inf)
+
+
+interpret_as(adjoint, lambda matrix: matrix.conj().T.copy())
+interpret_as(transposed, lambda matrix: matrix.T.copy())
+interpret_as(inner, lambda left, right: np.vdot(left, right).real)
+interpret_as(whitener, _whitener_in_numpy)

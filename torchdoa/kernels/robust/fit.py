@@ -9,6 +9,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from torchdoa.kernels.interpreter import Interpretable
 from torchdoa.kernels.robust.algebra import adjoint, inner, inverse, product, whitener
 from torchdoa.kernels.robust.model import LOG_POWER, PER_SOURCE, Point, Scene, evaluate
 from torchdoa.kernels.robust.scoring import (
@@ -19,7 +20,6 @@ from torchdoa.kernels.robust.scoring import (
     slopes,
 )
 from torchdoa.kernels.runtime import allocating, kernel
-from torchdoa.kernels.uncompiled.interpreter import Interpretable
 
 # The rows of the table of parameters. A parameter with no variance is held where it is. One that
 # is not anchored has its prior's mean wherever it is, which charges the evidence but never pulls.

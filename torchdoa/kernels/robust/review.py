@@ -5,9 +5,9 @@ from typing import NamedTuple
 
 import numpy as np
 
+from torchdoa.kernels.interpreter import Interpretable
 from torchdoa.kernels.runtime import kernel, routine
 from torchdoa.kernels.sliding.describe import Diagnostics
-from torchdoa.kernels.uncompiled.interpreter import Interpretable
 
 # A source whose response has less than this share outside the others' may be half of a spread one.
 _APART = 0.3

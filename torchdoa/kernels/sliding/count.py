@@ -5,9 +5,9 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from torchdoa.kernels.interpreter import Interpretable
 from torchdoa.kernels.runtime import kernel, routine
 from torchdoa.kernels.sliding.constants import CANCELLING, MIN_PEAK_TO_AVERAGE
-from torchdoa.kernels.uncompiled.interpreter import Interpretable
 
 # With few snapshots, the first of several equal sources does not stand out. So the path goes on for
 # this many atoms past the last source while they are peaks of the residual, and further while they

@@ -8,6 +8,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from torchdoa.kernels.interpreter import Interpretable
 from torchdoa.kernels.runtime import kernel, routine
 from torchdoa.kernels.sliding.constants import (
     AZIMUTH,
@@ -26,7 +27,6 @@ from torchdoa.kernels.sliding.rows import correlate, inner, put, squared_norm
 from torchdoa.kernels.sliding.scan import form_beams, least_useful, survey
 from torchdoa.kernels.sliding.slide import copy_points, largest, move, refine
 from torchdoa.kernels.sliding.state import Geometry, Problem, Work
-from torchdoa.kernels.uncompiled.interpreter import Interpretable
 
 # What one atom leaves of an unresolved pair lies within this many radians of response of it.
 _PAIR_REACH = 5.0

@@ -17,6 +17,8 @@ from numba.extending import (
     register_model,
 )
 
+from torchdoa.kernels.interpreter import interpret_as
+
 
 class Reference(types.Type):
     def __init__(self, target: Any) -> None:
@@ -60,3 +62,6 @@ def reference(_: Any, members: Any) -> Any:
         return cgutils.alloca_once_value(builder, arguments[0])
 
     return Reference(members)(members), emit
+
+
+interpret_as(reference, lambda members: members)

@@ -13,6 +13,7 @@ from numba import types
 from numba.core import cgutils
 from numba.extending import intrinsic
 
+from torchdoa.kernels.interpreter import interpret_as
 from torchdoa.kernels.linear.lanes import VECTOR_BYTES, load, store, total, zero
 from torchdoa.kernels.linear.products import aligned_zeros, padded
 from torchdoa.kernels.runtime import routine
@@ -192,3 +193,37 @@ def _nearest_integer(_: Any, vector: Any) -> Any:
         return builder.call(function, arguments)
 
     return vector(vector), emit
+
+
+def _parts(packed: np.ndarray) -> np.ndarray:
+    """Return a view ``(rows, vectors, 2, lanes)`` of packed rows."""
+    lanes = VECTOR_BYTES // packed.itemsize
+    return packed.reshape(len(packed), packed.shape[1] // (2 * lanes), 2, lanes)
+
+
+def _unpack(packed: np.ndarray) -> np.ndarray:
+    parts = _parts(packed)
+    return (parts[:, :, 0] + 1j * parts[:, :, 1]).reshape(len(packed), packed.shape[1] // 2)
+
+
+def _correlate_in_numpy(
+    out: np.ndarray, left: np.ndarray, rows: int, right: np.ndarray, columns: int, lower: bool
+) -> None:
+    out[:rows, :columns] = _unpack(left[:rows]).conj() @ _unpack(right[:columns]).T
+
+
+def _combine_in_numpy(
+    out: np.ndarray, count: int, weights: np.ndarray, rows: np.ndarray, terms: int, base: np.ndarray
+) -> None:
+    result = _unpack(weights[:count])[:, :terms] @ _unpack(rows[:terms])
+    if len(base):
+        result += _unpack(base[:count])
+    parts = _parts(out[:count])
+    result = result.reshape(parts[:, :, 0].shape)
+    parts[:, :, 0], parts[:, :, 1] = result.real, result.imag
+
+
+interpret_as(correlate, _correlate_in_numpy)
+interpret_as(combine, _combine_in_numpy)
+interpret_as(inner, lambda left, i, right, j, size: np.vdot(left[i, :size], right[j, :size]))
+interpret_as(phasor, lambda turns: (np.cos(math.tau * turns), np.sin(math.tau * turns)))

@@ -7,7 +7,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torchdoa.kernels.uncompiled.waiting import soonest
+from torchdoa.kernels.waiting import soonest
 from torchdoa.unrolling._layer import Layer
 from torchdoa.unrolling._loop import Progress
 from torchdoa.unrolling.bridge._batches import run_batch, to_array

@@ -1,20 +1,45 @@
 """Running a kernel's own source as plain Python, so that no rule is written a second time."""
 
+import math
 import sys
 from collections.abc import Callable
 from functools import cache
-from types import FunctionType
+from types import FunctionType, SimpleNamespace
 from typing import Any
 
 import numba
 import numpy as np
 from numba.core.dispatcher import Dispatcher
 
-from torchdoa.kernels.uncompiled.primitives import stand_in
-from torchdoa.kernels.uncompiled.waiting import GivenUp, check_time, soonest
+from torchdoa.kernels.waiting import GivenUp, check_time, soonest
 
 # Arrays of more bytes than this are no small job, and not worth a copy to go back to.
 _LARGE = 2**24
+
+# Outside their domains these give NaN or an infinity, as in a kernel, where Python's raise.
+_TOTAL = "sqrt", "log", "log1p", "log2", "exp", "expm1", "sin", "cos"
+_MATH = SimpleNamespace(**vars(math) | {name: getattr(np, name) for name in _TOTAL})
+_stand_ins: dict[int, Any] = {id(math): _MATH}
+
+
+def interpret_as(original: Any, stand_in: Callable[..., Any]) -> None:
+    """Name NumPy's equal of an intrinsic, or of linear algebra that Python is slow to loop over."""
+    _stand_ins[id(original)] = stand_in
+
+
+def interpreted(value: Any) -> Any:
+    """Return something that Python can run in place of what is compiled, and all else as it is."""
+    if id(value) in _stand_ins:
+        return _stand_ins[id(value)]
+    if not isinstance(value, Dispatcher):
+        return value
+    code, module = value.py_func.__code__, value.py_func.__module__
+
+    def call(*arguments: Any) -> Any:
+        check_time()
+        return FunctionType(code, _names(module))(*arguments)
+
+    return call
 
 
 class Interpretable:
@@ -40,7 +65,7 @@ class Interpretable:
         kept = [(array, array.copy()) for array in arrays if array.flags.writeable]
         try:
             with np.errstate(all="ignore"):
-                return _interpreted(self.compiled)(*arguments)
+                return interpreted(self.compiled)(*arguments)
         # Python raises these in corners where machine code goes on with a NaN.
         except (GivenUp, ArithmeticError, ValueError) as cause:
             for array, before in kept:
@@ -60,20 +85,5 @@ def _viewed(value: Any, arrays: list[np.ndarray]) -> Any:
 
 
 @cache
-def _interpreted(compiled: Any) -> Callable[..., Any]:
-    code, module = compiled.py_func.__code__, compiled.py_func.__module__
-
-    def call(*arguments: Any) -> Any:
-        check_time()
-        return FunctionType(code, _names(module))(*arguments)
-
-    return call
-
-
-@cache
 def _names(module: str) -> dict[str, Any]:
-    """Return a module's names, with something that Python can run for all that is compiled."""
-    return {
-        name: stand_in(value) or (_interpreted(value) if isinstance(value, Dispatcher) else value)
-        for name, value in vars(sys.modules[module]).items()
-    }
+    return {name: interpreted(value) for name, value in vars(sys.modules[module]).items()}
