@@ -9,12 +9,17 @@ from benchmarks.training_step import GRID, LAYERS, RATIO, PlainFISTA
 CALLS = 100
 
 
+class Mine(td.FISTA):
+    """A user's class that changes nothing."""
+
+
 @torch.no_grad()
 def run() -> list[Row]:
     array = td.ULA(8)
     data = td.simulate(array, [-20.3, 10.4], snapshots=8, snr_db=15, seed=0).data
     dictionary = td.SteeringDictionary(array, GRID)
-    net = td.FISTA(dictionary, iterations=LAYERS, tol=0, lam_ratio=RATIO, learnable=True)
+    settings = {"iterations": LAYERS, "tol": 0, "lam_ratio": RATIO, "learnable": True}
+    net, mine = td.FISTA(dictionary, **settings), Mine(dictionary, **settings)
     plain = PlainFISTA(array.sensors)
     ours, estimates = best_time(lambda: [net(data, 2) for _ in range(CALLS)])
     theirs, norms = best_time(lambda: [plain(data[None]) for _ in range(CALLS)])
@@ -22,4 +27,9 @@ def run() -> list[Row]:
     accuracy = "angles " + "; ".join(f"{first:.2f}, {second:.2f}" for first, second in found)
     work = "a single call of 16 FISTA layers, with angles and powers"
     peer = "a plain complex-tensor torch unrolling, without either"
-    return [Row(work, peer, ours / CALLS, theirs / CALLS, 1, accuracy)]
+    subclass, same = best_time(lambda: [mine(data, 2) for _ in range(CALLS)])
+    apart = f"angles differ by {(same[0].angles - estimates[0].angles).abs().max():g}"
+    return [
+        Row(work, peer, ours / CALLS, theirs / CALLS, 1, accuracy),
+        Row("the same call of a subclass", "its base", subclass / CALLS, ours / CALLS, None, apart),
+    ]

@@ -1,6 +1,7 @@
 """``torchdoa-train``, ``torchdoa-evaluate`` and ``torchdoa-gather``.
 
-Torch and Lightning load inside a job, so that ``--help`` and a mistyped key answer at once.
+Torch and Lightning load inside a job, so that ``--help`` and a mistyped key answer at once. A job
+compiles its kernels at their first use, so that its results never depend on what was in the cache.
 """
 
 import argparse
@@ -28,6 +29,7 @@ from omegaconf import DictConfig, OmegaConf
 from omegaconf.errors import OmegaConfBaseException
 
 from torchdoa.io import atomic_path
+from torchdoa.kernels.waiting import compiling
 from torchdoa.training._configs import CONFIGS, stated_keys
 
 _BAD_INPUT = ValueError, OSError, HydraException, OmegaConfBaseException
@@ -71,7 +73,7 @@ def _train_job(config: DictConfig) -> float | None:
     stated = stated_keys().as_filed(_resume.continued_run(values, _folder())[1])
     read = set(config) - {"array"}
     _idle.report(_idle.idle_settings(config, values, read, _in_sweep()), stated)
-    with _labelling_results(values), _reporting_progress():
+    with _labelling_results(values), _reporting_progress(), compiling():
         return _job.train(values, _folder(), stated, in_sweep=_in_sweep())
 
 
@@ -86,7 +88,7 @@ def _evaluate_job(config: DictConfig) -> None:
         raise ValueError(f"{_folder()} holds a training run: choose another hydra.run.dir")
     read = "study", "imports"
     _idle.report(_idle.idle_settings(config, values, read, _in_sweep()), stated_keys())
-    with _labelling_results(values), _reporting_progress():
+    with _labelling_results(values), _reporting_progress(), compiling():
         print_results(construct(values["study"], "study").run(_folder()))
     print(f"Saved the results in {_folder()}")
 

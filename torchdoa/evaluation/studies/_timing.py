@@ -21,6 +21,7 @@ from torchdoa.evaluation._progress import progress
 from torchdoa.evaluation._results import Row, as_table, remembered, summarise, write_table
 from torchdoa.evaluation._scenes import ArrayScenes, Batch
 from torchdoa.io import PathLike
+from torchdoa.kernels.waiting import compiling
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
@@ -78,6 +79,7 @@ class Timing:
         return solvers
 
     @torch.no_grad()
+    @compiling()
     def _measure(self, name: str, solver: nn.Module, batch: Batch) -> list[Row]:
         seconds, errors = [], []
         for trial in [0, *range(len(batch.data))]:
