@@ -25,6 +25,13 @@ _IN_SINGLE = ("acos", "asin", "atan", "atan2", "cosh", "erf", "sinh", "tan")
 class _NeverEmpty(Replay):
     """Adds a silent sample and drops its result, since an empty batch crashes onnxruntime."""
 
+    def __init__(self, program: Any) -> None:
+        super().__init__(program, _call)
+        # The exporter of torch 2.10 writes a complex constant with the wrong shape.
+        for node, value in self.known.items():
+            if isinstance(value, Tensor) and value.is_complex():
+                self.known[node] = Pair(value.real.clone(), value.imag.clone())
+
     def forward(self, data: Tensor) -> tuple[Tensor, ...]:
         padded = torch.cat([data, data.new_zeros(1, *data.shape[1:])])
         return tuple(result[:-1] for result in super().forward(padded))
@@ -34,7 +41,7 @@ def write(program: Any, example: Tensor, names: list[str], path: Path) -> None:
     try:
         with _quiet("torch.onnx"), _quiet("onnx_ir"):
             translated: Any = torch.onnx.export(
-                _NeverEmpty(program, _call).eval(),
+                _NeverEmpty(program).eval(),
                 (example,),
                 input_names=["data"],
                 output_names=names,
@@ -79,6 +86,8 @@ def _quiet(name: str) -> Iterator[None]:
 def _call(operation: Callable[..., Any], args: tuple[Any, ...], kwargs: dict[str, Any]) -> Any:
     """Apply an operation by means of those that ONNX has."""
     name = operation.__name__.partition(".")[0]
+    # ONNX has no layouts, and with torch 2.10 an older onnxscript fails on this argument.
+    kwargs = {key: value for key, value in kwargs.items() if key != "memory_format"}
     if operation is operator.getitem:
         if args[1] >= len(args[0]):
             raise NotImplementedError("ONNX gives only the first result of a factorisation")
