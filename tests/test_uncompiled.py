@@ -24,6 +24,7 @@ from torchdoa.kernels import interpreter, runtime, waiting
 from torchdoa.kernels.linear import products
 from torchdoa.kernels.robust import algebra
 from torchdoa.kernels.sliding import rows
+from torchdoa.robust import _ideal
 
 
 def interpreted(call):
@@ -31,6 +32,7 @@ def interpreted(call):
     with pytest.MonkeyPatch.context() as patch:
         patch.setattr(interpreter.Interpretable, "__call__", interpreter.Interpretable.interpret)
         patch.setattr(interpreter.Interpretable, "entry_point", lambda *_: None)
+        _ideal._kernel.cache_clear()  # It keeps its entry point.
         return call()
 
 

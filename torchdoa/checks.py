@@ -49,9 +49,8 @@ def as_array(values: Any, name: str) -> np.ndarray:
     else:
         dtype = np.float32 if array.dtype.kind == "f" and array.dtype.itemsize <= 4 else np.float64
     # torch refuses foreign byte orders and negative strides, and warns about read-only memory.
-    shareable = array.flags.writeable and all(
-        stride >= 0 and stride % array.itemsize == 0 for stride in array.strides
-    )
+    is_whole = math.gcd(*array.strides) % array.itemsize == 0
+    shareable = array.flags.writeable and is_whole and min(array.strides, default=0) >= 0
     return array.astype(dtype, copy=not shareable)
 
 
@@ -70,7 +69,7 @@ def complex_dtype(values: Any) -> torch.dtype:
     if isinstance(values, Tensor) and (values.is_floating_point() or values.is_complex()):
         double = values.dtype in (torch.float64, torch.complex128)
     elif isinstance(values, np.ndarray) and values.dtype.kind in "fc":
-        double = values.real.dtype.itemsize >= 8
+        double = values.itemsize >= (16 if values.dtype.kind == "c" else 8)
     else:
         double = torch.get_default_dtype() == torch.float64
     return torch.complex128 if double else torch.complex64

@@ -34,10 +34,12 @@ class Findings:
         """Start from what a search for plane waves gives."""
         size, sensors = diagnostics.sensor_residuals.shape
         powers, noise = sources.powers, sources.noise_power
+        gains = np.empty((size, sensors), complex)
+        gains.fill(1)  # np.ones takes as long as all the other fields together.
         return cls(
             sources,
             spreads=np.zeros(powers.shape),
-            sensor_gains=np.ones((size, sensors), complex),
+            sensor_gains=gains,
             sensor_noise=noise.repeat(sensors).reshape(size, sensors),
             left_out=np.zeros((size, sensors), bool),
             doubts=np.zeros(size, np.int64),

@@ -4,8 +4,9 @@ It reads the statistics that the search leaves, and so costs next to nothing.
 """
 
 import math
-from functools import lru_cache
-from typing import TYPE_CHECKING
+from collections.abc import Callable
+from functools import cache, lru_cache
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 from scipy.special import betainccinv, chdtri, fdtri
@@ -34,13 +35,26 @@ def real_inner(first: np.ndarray, second: np.ndarray) -> np.ndarray:
 
 def review(findings: Findings, snapshots: int | None) -> "Review":
     """Test ``findings`` that are still those of the search."""
+    sources, found, length = findings.sources, findings.diagnostics, snapshots or 0
+    limits = _limits(found.sensor_residuals.shape[1], length, sources.powers.shape[1])
+    return _kernel()(sources.count, sources.residual, found, length, limits)
+
+
+@cache
+def _kernel() -> Callable[..., "Review"]:
+    """Load it. Its types are always the same, and take longer to look up than the test takes."""
     from torchdoa.kernels.robust.review import Review, residual_review
 
-    count, found, length = findings.sources.count, findings.diagnostics, snapshots or 0
-    limits = _limits(found.sensor_residuals.shape[1], length, findings.sources.powers.shape[1])
-    verdict = Review(np.empty(len(count), bool), np.empty(len(count), bool))
-    residual_review(count, findings.sources.residual, found, length, limits, verdict)
-    return verdict
+    entry = None
+
+    def call(count: np.ndarray, *statistics: Any) -> Review:
+        nonlocal entry
+        verdict = Review(np.empty(len(count), bool), np.empty(len(count), bool))
+        entry = entry or residual_review.entry_point(count, *statistics, verdict)
+        (entry or residual_review)(count, *statistics, verdict)
+        return verdict
+
+    return call
 
 
 @lru_cache(maxsize=64)

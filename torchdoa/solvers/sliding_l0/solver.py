@@ -125,8 +125,8 @@ class SlidingL0(Solver, fused=True):
         """
         refuse_tracing("a fused kernel")
         search = prepared or self.prepared()
-        plan = self._plan(search.region, samples, num_sources)
         y = samples.host_factor if factor is None else factor
+        plan = self._plan(search.region, y.shape[1], samples, num_sources)
         eigenvalues, seeds = np.zeros((len(y), 0)), np.zeros((len(y), 0, 3))
         if plan.reads_eigenvalues:
             gram = samples.host_gram if factor is None else y.conj().swapaxes(1, 2) @ y
@@ -135,7 +135,8 @@ class SlidingL0(Solver, fused=True):
             index = self._seeds(start, len(y), plan.depth).numpy()
             seeds = np.where(index[..., None] < 0, np.nan, search.region.starts.numpy()[index])
         sources, checks = search.run(plan, y, _unit_lam(lam, y), eigenvalues, seeds)
-        return self._with_progress(sources, plan, sources.iterations, sources.converged), checks
+        self._complete(plan, sources.iterations, sources.converged)
+        return sources, checks
 
     def prepared(self) -> "FusedSearch":
         """Return the kernel's tables for the present geometry."""
@@ -169,14 +170,15 @@ class SlidingL0(Solver, fused=True):
         record = (lambda path: steps.append(sources(path, path.chosen))) if observe else None
         seeds = self._seeds(request.start, len(y), search.plan.depth)
         path, progress = search.run(y.detach(), seeds, record)
-        found = self._with_progress(sources(path, path.chosen), search.plan, *progress)
+        self._complete(search.plan, *progress)
+        found = sources(path, path.chosen)._replace(**progress._asdict())
         if observe is not None:
             for step in steps + steps[-1:] * (0 if self.tol else self.iterations - len(steps)):
                 observe(_Found(step))
         gradient = None
         if (torch.is_grad_enabled() and self.learnable) or carries_derivative(request.lam):
             gradient = self._count_gradient(task, search, path, partial(sources, path))
-        return _Found(found, gradient), Progress(found.iterations, found.converged)
+        return _Found(found, gradient), progress
 
     def _describe(self, task: Any, found: _Found) -> tuple[Tensor, Tensor]:
         estimate = self._report(task, found)
@@ -229,16 +231,18 @@ class SlidingL0(Solver, fused=True):
 
         atoms = self.dictionary.atoms(torch.complex128, samples.values.device).matrix
         region = self.dictionary.derived("sliding region", self._region)
-        plan = self._plan(region, samples, request.num_sources)
+        plan = self._plan(region, len(atoms), samples, request.num_sources)
         eigenvalues = np.zeros((len(samples), 0))
         if plan.reads_eigenvalues:
             eigenvalues = on_host(samples.eigenvalues.flip(1))
         priors = Priors(_unit_lam(request.lam, samples.factor), eigenvalues)
         return Search(Fitter(manifold, region), atoms, plan, priors)
 
-    def _plan(self, region: Region, samples: Samples, num_sources: int | None) -> Plan:
+    def _plan(
+        self, region: Region, sensors: int, samples: Samples, num_sources: int | None
+    ) -> Plan:
         plan = _count.make_plan(
-            sensors=self.dictionary.sensors,
+            sensors=sensors,
             axes=len(region.axes),
             looks=region.looks,
             snapshots=samples.snapshots,
@@ -272,15 +276,12 @@ class SlidingL0(Solver, fused=True):
             seeds[:, : peaks.point.shape[1]] = peaks.point.where(peaks.found, -1)
         return seeds
 
-    def _with_progress(
-        self, sources: Sources, plan: Plan, iterations: Numbers, converged: Numbers
-    ) -> Sources:
-        # Iterations past the identifiable count have nothing to add.
+    def _complete(self, plan: Plan, iterations: Numbers, converged: Numbers) -> None:
+        """Count in the iterations past the identifiable count, which have nothing to add."""
         if self.tol == 0:
             iterations[:] = self.iterations
         if plan.depth < self.iterations:
             converged[:] = True
-        return sources._replace(iterations=iterations, converged=converged)
 
 
 def _unit_lam(lam: Numbers, factor: Numbers) -> np.ndarray:
