@@ -86,8 +86,6 @@ def _quiet(name: str) -> Iterator[None]:
 def _call(operation: Callable[..., Any], args: tuple[Any, ...], kwargs: dict[str, Any]) -> Any:
     """Apply an operation by means of those that ONNX has."""
     name = operation.__name__.partition(".")[0]
-    # ONNX has no layouts, and with torch 2.10 an older onnxscript fails on this argument.
-    kwargs = {key: value for key, value in kwargs.items() if key != "memory_format"}
     if operation is operator.getitem:
         if args[1] >= len(args[0]):
             raise NotImplementedError("ONNX gives only the first result of a factorisation")

@@ -50,7 +50,8 @@ class Correction(nn.Module):
         inputs = self._padded(torch.cat([logarithms / 4, place], dim=1))
         # Two matrix products take under half the time of conv1d, with so few channels.
         size, width = logarithms.shape[2], logarithms.shape[2] + _TAPS - 1
-        windows = inputs.unfold(2, width, 1).permute(1, 2, 0, 3).flatten(0, 1).flatten(1)
+        # With flatten in place of cat, torch 2.10 cannot export this for every batch size.
+        windows = torch.cat(inputs.unfold(2, width, 1).permute(1, 2, 0, 3).unbind()).flatten(1)
         hidden = torch.addmm(self.first_bias[layer], self.first[layer], windows).relu()
         taps = (self.second[layer] @ hidden).view(_TAPS, inputs.shape[0], width).unbind()
         change = sum((tap[:, k : k + size] for k, tap in enumerate(taps)), self.second_bias[layer])
