@@ -151,13 +151,14 @@ def test_the_commands_take_a_target(project, train, command, monkeypatch):
     )
 
 
-def test_a_plain_module_keeps_its_defaults_and_sees_all_counts_at_once(project, train):
+def test_a_plain_module_keeps_its_defaults_and_sees_all_counts_at_once(project, train, capsys):
     (project / "conf/solver/lazy.yaml").write_text("_target_: mine.Lazy\ntol: 0\n")
     words = "--config-dir=conf", "solver=lazy", "solver.backend=auto", "solver.iterations=16"
     # Three scenes have a count to themselves in most batches, which BatchNorm cannot take.
     sizes = "data.sources=[1,3]", "data.batch_size=3", "trainer.max_epochs=1"
     folder = train(project / "run", *words, *sizes, "loss=rmspe", "~compare")
     assert td.load(folder / "solver.pt").given == (0.1, 16, 0)
+    assert "solver.backend has no effect, because Lazy has" in capsys.readouterr().err
 
 
 def test_a_count_under_another_name_is_pointed_out(tmp_path):

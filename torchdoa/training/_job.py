@@ -32,7 +32,7 @@ from torchdoa.training._data import SceneDataModule
 from torchdoa.training._idle import Idle, report
 from torchdoa.training._loss import Loss, uses_width
 from torchdoa.training._module import SolverModule
-from torchdoa.training._network import network
+from torchdoa.training._network import left_out, network
 from torchdoa.training._optimisers import parameter_groups
 from torchdoa.training._resume import IDENTITY, starting_point
 from torchdoa.training._trainer import fit, make_trainer, quiet_lightning
@@ -67,6 +67,8 @@ def train(config: Config, folder: Path, stated: Stated, *, in_sweep: bool) -> fl
         fit(trainer, module, data, start)
     if not trainer.is_global_zero:
         return None
+    # Any other value was refused. These can wait, so that an error on the way stands alone.
+    report(left_out(config, stated), stated)
 
     # The file is the one record that spawned ranks and resumed runs both leave.
     score, path = None, folder / "checkpoints" / "best.ckpt"

@@ -13,7 +13,7 @@ from torchdoa.arrays import CalibratedArray
 from torchdoa.evaluation import ArrayScenes, Scenes, build, evaluating, target_of
 from torchdoa.storage import saved
 from torchdoa.training._configs import CONFIGS, Config, Stated
-from torchdoa.training._idle import Idle, report
+from torchdoa.training._idle import Idle
 from torchdoa.training._optimisers import geometry_prefixes
 from torchdoa.unrolling import Solver
 
@@ -34,15 +34,20 @@ def network(config: Config, scenes: Scenes, stated: Stated) -> nn.Module:
         )
     if spec.get("kind") == "estimate":
         raise ValueError("estimate cannot be trained: choose a solver")
-    cause = f"{type(solver).__name__} has no such argument"
-    dropped = [key for key in config["solver"] if key not in spec]
-    report([Idle(f"solver.{key}", cause, misleads=False) for key in dropped], stated)
     _materialise(solver, scenes, config["seed"])
     # Moving the solver to a device must leave the simulator's array where it is.
     solver = copy.deepcopy(solver)
     if config.get("initial_weights") is not None:
         _start_from(str(config["initial_weights"]), solver)
     return solver
+
+
+def left_out(config: Config, stated: Stated) -> list[Idle]:
+    """Return the keys that the module was not given. Each has the default solver's value."""
+    spec = _own_keys(config["solver"], stated.of_solver)
+    cause = f"{target_of(spec).__name__} has no such argument"
+    keys = [key for key in config["solver"] if key not in spec]
+    return [Idle(f"solver.{key}", cause, misleads=False) for key in keys]
 
 
 def _own_keys(spec: Config, stated: Collection[str] = ()) -> Config:
