@@ -120,6 +120,8 @@ def test_codes_that_do_not_match_are_named(record, table, names, header, codes, 
 def test_rows_with_no_codes_are_in_the_order_of_the_channels(record, table):
     text = rows("no,lat,lon,type,since,comment", "{row},{n},{e},STS2,{row}.3.2019,near {code}")
     assert_placed(read_positions(table(text), recording=record()))
+    text = rows("lat,lon,site,serial", "{n},{e},farm,SN{row}7")
+    assert_placed(read_positions(table(text), recording=record()))
     with pytest.warns(UserWarning, match="'71', '72', '73' under 'Node' match no station"):
         read_positions(table(rows("Node,lat,lon", "7{row},{n},{e}")), recording=record())
 
@@ -164,6 +166,20 @@ def test_neither_order_nor_spelling_moves_a_station(record, table, order, form, 
         ("lat,lon", "{n}°,{e}°"),
         ("lat;lon", "S{s};W{w}"),
         ("lat,lat_error,lon,Azimuth (deg from north)", "{n},0.1,{e},0"),
+        ("LATS,LONGW", "{s},{w}"),
+        ("Lat (oS),lon_ddw", "{s},{w}"),
+        ("southlat,Wlon", "{s},{w}"),
+        ("Station's latitude (WGS84),Station's longitude (W84)", "{n},{e}"),
+        ("GPSLatitude,GPSLatitudeRef,GPSLongitude,GPSLongitudeRef", "{s},S,{w},W"),
+        ("stalat,Longtitude", "{n},{e}"),
+        ("Y (lat),X (lon)", "{n},{e}"),
+        ("XLONG,YLAT", "{e},{n}"),
+        ("X,Y,lat,lon", "{e},{n},{n},{e}"),
+        ("lat,N/S indicator,lon,E or W", "{s},S,{w},Western"),
+        ("lat,,lon,", "{s},S,{w},W"),
+        ("lat,lon,quadrant", "{s},{w},SW"),
+        ("net,lat,lon", "NE,{n},{e}"),
+        ("lat,lon", "S {s},W {w}"),
         ("#station,lat,lon,start,end", "{code},{n},{e},2020-01-01,"),
     ],
 )
@@ -185,6 +201,9 @@ def test_degrees_minutes_and_seconds(table):
         ("lat,Longitud (°O)", "{n},{w}", "not understood"),
         ("lat (arcmin),lon (arcmin)", "{n},{e}", "not understood"),
         ("lat_deg,lat_min,lon", "{n},3.5,{e}", "several columns for the latitude"),
+        ("lat,-lon", "{n},{w}", "sign of '-lon'"),
+        ("lat,lon,side", "{n},{w},W", "'side' may give the hemisphere"),
+        ("N,W", "{n},{w}", "holds fractions"),
         ("lat,east", "{n},{e}", "named longitude"),
         ("Breite,Länge", "{n},{e}", "look like degrees"),
         ("Breite,Länge,Höhe (m)", "{n},{e},150{row}", "look like degrees"),
@@ -208,6 +227,42 @@ def test_values_that_look_like_degrees(record, table):
     assert_array_equal(read_positions(table(rows("x_m,y_m", "{n},{e}"))), PLACES)
     assert read_positions(table("3.1 2 1.5\n3.2 2 1.5")).tolist() == [[3.1, 2, 1.5], [3.2, 2, 1.5]]
     assert read_positions(table("x_long,y_lat\n0,1\n2,3.5")).tolist() == [[0, 1], [2, 3.5]]
+
+
+def test_no_seismic_array_fits_in_a_metre(record, table):
+    with pytest.raises(ValueError, match="look like degrees"):
+        read_positions(table(rows("sta,X,Y", "{code},{e},{n}")), recording=record())
+
+
+@pytest.mark.parametrize(
+    "header", ["# in degrees west\nsta lat lon", "sta lat lon\n(°N) (°W)", "sta lat lon\n# °N °W"]
+)
+def test_a_hemisphere_outside_the_names_is_not_passed_over(table, header):
+    with pytest.warns(UserWarning, match="not taken as west"):
+        read_positions(table(rows(header, "{code} {n} {w}")))
+    assert_placed(read_positions(table(rows(header, "{code} {n} {e}"))))
+
+
+def test_the_arms_of_an_array_are_no_hemispheres(table):
+    text = rows("lat,lon,direction", "{n},{e},{code}", "SNS")
+    assert_placed(read_positions(table(text)))
+
+
+def test_codes_under_a_header_of_two_comments(record, table):
+    text = rows("# sta,lat,lon\n# -,degS,degW", "{code},{s},{w}", order=(2, 0, 1))
+    assert_placed(read_positions(table(text), recording=record()))
+
+
+@pytest.mark.parametrize(
+    "header", ["dy,dx", "dN,dE", "dnorth,deast", "NS,EW", "py,px", "y_lat,x_lon"]
+)
+def test_lengths_in_either_order(table, header):
+    text = f"n,{header}\n1,0.5,0\n2,1,2.5"
+    assert read_positions(table(text)).tolist() == [[0, 0.5], [2.5, 1]]
+
+
+def test_one_column_is_never_degrees(table):
+    assert read_positions(table("position\n20\n20.5\n21")).tolist() == [20, 20.5, 21]
 
 
 def channel(name, k, sensitivity=1.0, **details):
@@ -261,6 +316,7 @@ def test_station_text_as_data_centres_and_editors_leave_it(record, table):
         header, 'XX|{code}|{n}|{e}|5|Hill, "#{row}" 3 km|2019-01-01T00:00:00|\n', order=(2, 0, 1)
     )
     assert_placed(read_positions(table(text, "utf-8-sig"), recording=record()))
+    assert_placed(read_positions(table(text.replace("|\n", "|None\n")), recording=record()))
     with pytest.raises(ValueError, match="line 3 has 'May' where the starttime"):
         read_positions(table(text.replace("2019-01-01T00:00:00", "May")))
 
@@ -303,6 +359,7 @@ def test_epochs(record, metadata):
         ("BHZ", {"dip": [-90, 90, -90], "sensitivity": [1, -1, -1]}, [1, 1, -1]),
         ("BHN", {"dip": [0, 0, 0], "azimuth": [356, 3, 181]}, [1, 1, -1]),
         ("BHE", {"azimuth": [270, 90, 95]}, [-1, 1, 1]),
+        ("BH1", {"dip": [0, 0, None], "azimuth": [200, 200, None]}, [1, 1, 1]),
         ("BDF", {"dip": [0, 0, 0], "azimuth": [0, 180, 90]}, [1, 1, 1]),
         ("BDF", {"dip": [-90, -90, 90]}, [1, 1, -1]),
     ],

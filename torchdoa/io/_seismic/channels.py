@@ -154,6 +154,9 @@ def _polarities(
             "components; rotate them to one direction"
         )
         cosines[:] = 1
+    elif not all(name[-1] in "ZNE" or Codes.parse(name).is_pressure for name in names):
+        # Nothing says where a component such as BH1 usually points, but for the others.
+        cosines[~axes.any(axis=1)] = cosines.sum()
     is_reversed = (cosines < 0) ^ [orientation.is_negative for orientation in orientations]
     return np.where(is_reversed & ~is_reversed.all(), -1, 1).astype(np.int8), doubt
 

@@ -176,7 +176,10 @@ def _text_epoch(row: dict[str, str], line: int) -> Epoch:
     obspy = seismic_library("obspy")
 
     def value(key: str, default: Any = None) -> Any:
-        if not row.get(key) and key not in ("latitude", "longitude"):
+        if row.get(key, "").lower() in ("", "none", "null") and key not in (
+            "latitude",
+            "longitude",
+        ):
             return default
         try:
             return obspy.UTCDateTime(row[key]).timestamp if "time" in key else float(row[key])

@@ -50,13 +50,13 @@ def read_positions(path: PathLike, *, recording: Recording | None = None) -> np.
             if channels:
                 _warn_of_orientations(table, path)
             if is_geographic(table):
-                return per_sensor(in_index_order(_geographic_positions(table), table))
+                return per_sensor(in_index_order(_geographic_positions(table, path), table))
             names, positions = table.names, _table_positions(table)
         positions = per_sensor(_real(positions))
         # One unit is not enough: it may be a height's, or the lambda that stands for longitude.
         is_length = names and all(_unit([name]) for name in _horizontal(names))
         if not is_length and look_like_degrees(positions, is_seismic=bool(channels)):
-            _doubt_degrees(path, names, is_seismic=bool(channels))
+            _doubt_degrees(path, names, positions, is_seismic=bool(channels))
         return positions
 
 
@@ -88,14 +88,16 @@ def _station_positions(path: Path, recording: Recording | None) -> np.ndarray:
     return channel_positions(path, recording.names, time_span(*clock), recording.inverted)
 
 
-def _doubt_degrees(path: Path, names: list[Name], *, is_seismic: bool) -> None:
+def _doubt_degrees(path: Path, names: list[Name], values: np.ndarray, *, is_seismic: bool) -> None:
     """Refuse values that may be degrees, or warn where lengths are as likely."""
     doubt = (
         "look like degrees; head the columns latitude and longitude, "
         "or if they are lengths, give their unit, as in x_m and y_m"
     )
     is_named = any(name.role in ("x", "y") for name in names)
-    if not is_named and (is_seismic or any(name.text for name in names)):
+    # Under x and y, only the size tells: no seismic array fits in a metre.
+    is_tiny = is_seismic and np.ptp(values[:, :2], axis=0).max() < 1
+    if is_tiny or (not is_named and (is_seismic or any(name.text for name in names))):
         raise Refusal(f"its values {doubt}")
     warnings.warn(f"{path} is read as x and y, but its values {doubt}", stacklevel=3)
 
@@ -128,8 +130,8 @@ def _oriented(positions: np.ndarray) -> np.ndarray:
     return positions if positions.shape[1] <= 3 else positions.T
 
 
-def _geographic_positions(table: Table) -> np.ndarray:
-    columns = [signed_degrees(table, "latitude"), signed_degrees(table, "longitude")]
+def _geographic_positions(table: Table, path: Path) -> np.ndarray:
+    columns = [signed_degrees(table, role, path) for role in ("latitude", "longitude")]
     heights = table.having("z") or table.having("altitude") or table.having("elevation")
     if len(heights) > 1:
         raise Refusal("it has several columns for the height; keep one")
@@ -148,6 +150,8 @@ def _table_positions(table: Table) -> np.ndarray:
                 f"the column {name.text!r} is not a Cartesian coordinate; "
                 "give x, y, z or latitude, longitude"
             )
+    if table.index is not None and (table.index % 1 > 0).any():
+        raise Refusal("a column is named as an index, but holds fractions; name the coordinates")
     if table.numbered and len(table.columns) <= 3:
         raise Refusal(
             "its first column may be an index or x; add a header such as index,x,y or x,y,z"

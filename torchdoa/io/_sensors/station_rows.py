@@ -16,7 +16,7 @@ _QUALIFIERS = {
     "location": {"location", "loc", "khole"},
     "channel": {"channel", "chan", "cha", "component", "comp", "kcmpnm"},
 }
-_REMARKS = re.compile("note|comment|remark|desc|memo|info", re.IGNORECASE)
+_REMARKS = re.compile("note|comment|remark|desc|memo|info|serial", re.IGNORECASE)
 
 
 def rows_of(table: Table, names: Sequence[str]) -> Table:
@@ -135,7 +135,8 @@ def _identifies(label: Label) -> bool:
 
 def _holds_codes(label: Label, *, is_matched: bool, is_number: bool) -> bool:
     if label.name.is_station:
-        return any(label.cells)
+        # One name for all the rows is that of the whole site.
+        return is_matched or len(set(label.cells)) > 1
     if label.name.role == "time" or (_REMARKS.search(label.name.text) and not is_matched):
         return False
     return is_matched or (_identifies(label) and not is_number)

@@ -15,8 +15,8 @@ _ROLES = {
     "phase": "phase ph pha arg",
     "elevation": "elevation el elev",
     "angle": "angle angles azimuth az theta phi bearing doa aoa",
-    "latitude": "lat lats latitude latitudes latitud latitudine stla",
-    "longitude": "lon lons long lng longitude longitudes longitud longitudine stlo",
+    "latitude": "lat lats latitude lattitude latitudes latitud latitudine stla",
+    "longitude": "lon lons long lng longitude longtitude longitudes longitud longitudine stlo",
     "altitude": "alt altitude stel",
     "polar": "r radius rho range",
     "magnitude": "magnitude mag amplitude amp ampl abs gain gains db",
@@ -29,6 +29,11 @@ _INDEX_WORDS = {"index", "idx", "id", "no", "nr", "n", "num", "number", "row"}
 _STATION_WORDS = {"station", "stations", "sta", "stat", "stn", "stnm", "kstnm", "site", "nslc"}
 _CODE_WORDS = {*_STATION_WORDS, "network", "net", "code"}
 _JOINED_CODE = re.compile(r"\b(station|sta|stn|site|network|net)(id|code|name|no|nr|num|number)\b")
+_JOINED_DEGREES = re.compile(
+    r"(?<![a-z])(gps|sta|stn|station|site|north|south|east|west|[nwxy])?(latt?itude|longt?itude"
+    r"|lat|long?)(dd|deg|degrees?)?(n|e|w|north|south|east|west)?(?![a-z])"
+)
+_LOOSE_AXES = {"x": "x|e|east|ew", "y": "y|n|north|ns", "z": "z|u|up|h"}
 _COMPASS_ROLES = {"y": "latitude", "x": "longitude"}
 _TIME_NAMES = (["t"], ["t", "s"], ["sample"], ["snapshot"], ["sample", "index"])
 METRES = {"mm": 1e-3, "cm": 1e-2, "km": 1e3, "inch": 0.0254, "inches": 0.0254, "ft": 0.3048}
@@ -75,8 +80,9 @@ def _names_a_sensor(words: list[str]) -> bool:
 
 def _spaced(text: str) -> str:
     spaced = re.sub(r"(?<=[a-z]{2})(?=[A-Z])", " ", text[:200]).lower()
-    spaced = re.sub(r"[°º˚]", " deg ", _JOINED_CODE.sub(r"\1 \2", spaced))
-    spaced = re.sub(r"(deg|degrees?|lat|lon)(n|e|w|north|south|east|west)\b", r"\1 \2", spaced)
+    spaced = re.sub(r"[°º˚⁰]", " deg ", _JOINED_CODE.sub(r"\1 \2", spaced))
+    spaced = _JOINED_DEGREES.sub(lambda match: " ".join(filter(None, match.groups())), spaced)
+    spaced = re.sub(r"(deg|degrees?)(n|e|w|north|south|east|west)\b", r"\1 \2", spaced)
     return re.sub(r"[(\[]in[)\]]|_in$", " inch", re.sub("in[-_ ]phase", "inphase", spaced))
 
 
@@ -89,7 +95,7 @@ def _role(words: list[str], unit: str | None) -> str | None:
     geographic = [role for role in roles if role in _COMPASS_ROLES.values()]
     if roles and roles[0] in ("x", "y", "z") and unit not in {*METRES, *WAVELENGTHS}:
         # "latitude (degrees_north)" is no y, but "x_long" may be the long side of a car.
-        is_abbreviation = {"x", "y", "z"}.intersection(words) and {"lat", "long"} & set(words)
+        is_abbreviation = {"x", "y", "z"} & set(words) and {"lat", "lon", "long"} & set(words)
         if geographic and (unit in DEGREES or not is_abbreviation):
             return geographic[0]
         # Degrees are never a length: "azimuth (deg from north)", or "north (deg)" itself.
@@ -103,18 +109,25 @@ def _role(words: list[str], unit: str | None) -> str | None:
 
 
 def parse_names(header: list[str]) -> list[Name]:
-    """Parse a whole header, in which N beside E is north and not a row number."""
+    """Parse a whole header, in which N beside E is north, and dy beside dx is y."""
+    if any(re.fullmatch("(?i)long?[ew]", text) for text in header):  # Then LATS is no plural.
+        header = [re.sub("(?i)^(lat)(s)$", r"\1 \2", text) for text in header]
     names = list(map(parse_name, header))
-    letters = [
-        "".join(map(str, name.owner)) if name.role in (None, "index") else "" for name in names
-    ]
-    if not {"n", "e"} <= set(letters) or any(name.role in ("x", "latitude") for name in names):
+    axes = list(map(_loose_axis, names))
+    if axes.count("y") > 1:
+        axes = [axis if name.role is None else None for name, axis in zip(names, axes, strict=True)]
+    if not {"x", "y"} <= set(axes) or any(name.role in ("x", "latitude") for name in names):
         return names
-    axes = {"e": "x", "n": "y", "u": "z"}
     return [
-        name._replace(role=axes[letter], owner=()) if letter in axes else name
-        for name, letter in zip(names, letters, strict=True)
+        name._replace(role=axis, owner=()) if axis else name
+        for name, axis in zip(names, axes, strict=True)
     ]
+
+
+def _loose_axis(name: Name) -> str | None:
+    letters = "".join(map(str, name.owner)) if name.role in (None, "index") else ""
+    forms = {axis: f"(d|delta|p)?({own})(coord|off|offset)?" for axis, own in _LOOSE_AXES.items()}
+    return next((axis for axis, form in forms.items() if re.fullmatch(form, letters)), None)
 
 
 def parse_name(text: str) -> Name:

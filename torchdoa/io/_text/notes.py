@@ -12,6 +12,8 @@ from torchdoa.io._text.cells import COMMENT, DELIMITERS, SPACES, is_number, spli
 from torchdoa.io._text.names import UNITS, parse_name
 
 SUMMARIES = {"total", "totals", "grand total", "sum", "mean", "average"}
+# By line number and column.
+Notes = dict[tuple[int, int], str]
 _HEADER_LINES = 200
 _NO_NAMES = {*UNITS, "", "-", "°"}
 
@@ -23,10 +25,10 @@ class _Header(NamedTuple):
     notes: list[int]
 
 
-def set_notes_aside(lines: list[str]) -> tuple[str | None, dict[int, list[str]]]:
+def set_notes_aside(lines: list[str]) -> tuple[str | None, Notes]:
     """Replace each note in ``lines`` by a plain word, and blank the lines that it runs over.
 
-    Returns the delimiter if a header with such a column shows it, and the notes by line number.
+    Returns the delimiter if a header with such a column shows it, and the notes.
     """
     header = _find_header(lines)
     if header is None:
@@ -34,9 +36,9 @@ def set_notes_aside(lines: list[str]) -> tuple[str | None, dict[int, list[str]]]
     records = list(_records(lines, header))
     notes = {}
     for place, end, cells in records:
-        notes[place + 1] = [cells[column].strip() for column in header.notes]
         is_total = place == records[-1][0] and cells[0].lower().strip(" :") in SUMMARIES
         for column in header.notes:
+            notes[place + 1, column] = cells[column].strip()
             cells[column] = cells[column] if is_total and column == 0 else "note"
         line = io.StringIO()
         csv.writer(line, delimiter=header.delimiter, lineterminator="").writerow(cells)

@@ -21,7 +21,7 @@ from torchdoa.io._text.cells import (
     split_rows,
 )
 from torchdoa.io._text.names import UNITS, Name, parse_name, parse_names
-from torchdoa.io._text.notes import SUMMARIES, set_notes_aside
+from torchdoa.io._text.notes import SUMMARIES, Notes, set_notes_aside
 
 _SAMPLE_ROWS = 200
 _LABEL_ROLES = (None, "index", "time", "sensor")
@@ -30,6 +30,7 @@ DATE = re.compile(r"\d+[-/:]\d+[-/:]\d|\d\d?(\.\d\d?\.|[ -][A-Za-z]{3,9}[ -])\d\
 _LABEL = re.compile(rf"[^\d+\-.,(]|{DATE.pattern}|\d+[A-Z]$")
 # Negative numbers as accountants write them.
 _ACCOUNTING = re.compile(r"\(\d*[.,]\d+\)|\d*[.,]\d+-")
+_SIDE = re.compile("[nsew]|north|south|east|west", re.IGNORECASE)
 _THOUSANDS = re.compile(r"[+-]?[1-9]\d{0,2},\d{3}")
 
 
@@ -218,6 +219,8 @@ def _as_header(row: Row, width: int, *, certain: bool) -> list[str] | None:
         return cells if len(cells) == width or _reads_as_names(cells) else None
     if len(cells) == 1 or not _reads_as_names(cells):
         return cells if width == 1 and _names_one_column(cells) else None
+    if len(row.cells) == width:  # The last columns have no names.
+        return row.cells
     if len(cells) == width - 1:  # R gives no name to its column of row names.
         return ["", *cells]
     raise Refusal(f"line {row.line} names {len(cells)} columns, but the rows have {width}")
@@ -252,7 +255,7 @@ def _check_decimal_marks(body: list[Row], delimiter: str) -> None:
         )
 
 
-def _to_columns(header: list[str] | None, body: list[Row], notes: dict[int, list[str]]) -> Table:
+def _to_columns(header: list[str] | None, body: list[Row], notes: Notes) -> Table:
     if not body:
         raise Refusal("it holds no table of numbers")
     width = max(len(header or ()), *(_filled_width(row.cells) for row in body))
@@ -270,10 +273,9 @@ def _to_columns(header: list[str] | None, body: list[Row], notes: dict[int, list
     names, labels, index, numbered = [], [], None, False
     for place in range(width):
         name, cells = titles[place], [row.cells[place] for row in body]
-        if name.role == "note" and width > 1:
-            cells = [
-                notes[row.line].pop(0) if notes.get(row.line) else row.cells[place] for row in body
-            ]
+        is_hemisphere = name.role in ("latitude", "longitude") and all(map(_SIDE.fullmatch, cells))
+        if (name.role == "note" or is_hemisphere or (lines[0], place) in notes) and width > 1:
+            cells = [notes.get((row.line, place), row.cells[place]) for row in body]
             labels.append(Label(name, cells))
             # Names that are numbers order the rows, unless a proper index does.
             is_name = re.search("name|label", name.text, re.IGNORECASE)
