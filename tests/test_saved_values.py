@@ -131,6 +131,16 @@ def test_attributes_may_hide_defaults_and_unused_methods(tmp_path):
     assert {name: getattr(loaded, name) for name in attributes} == attributes
 
 
+class Plain(nn.Module):
+    def activation(self, x):
+        return x
+
+
+def test_an_activation_may_replace_a_method_of_a_plain_module(tmp_path):
+    module = with_attribute(Plain(), activation=torch.tanh)
+    assert reloaded(module, tmp_path).activation is torch.tanh
+
+
 class Swapped(td.LISTA):
     """Has a module and a parameter where its base keeps None."""
 

@@ -6,7 +6,7 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 
-from torchdoa.storage._classes import is_ours_or_torchs
+from torchdoa.storage._classes import built_in_base, is_ours_or_torchs
 
 # The only functions that a file can name, so that none can make a module call anything else.
 ACTIVATIONS = {
@@ -75,5 +75,7 @@ def _hides_code(kind: type, name: str, value: Any) -> bool:
         return callable(value) or inspect.isdatadescriptor(hidden)
     # A user's class may give a default activation, or keep what a property has computed.
     function = hidden.__func__ if isinstance(hidden, staticmethod | classmethod) else hidden
-    is_default = any(function is activation for activation in ACTIVATIONS.values())
-    return callable(value) and inspect.isfunction(function) and not is_default
+    # Our constructors may reach any method of a subclass of ours, but none of another module.
+    stand_ins = (function,) if built_in_base(kind) else (function, value)
+    is_activation = any(known is one for known in ACTIVATIONS.values() for one in stand_ins)
+    return callable(value) and inspect.isfunction(function) and not is_activation
