@@ -222,6 +222,8 @@ def test_values_that_look_like_degrees(record, table):
     for header in ("", "X,Y", "N,E"):
         with pytest.warns(UserWarning, match="look like degrees"):
             read_positions(table(rows(header, "{e},{n}")))
+    with pytest.warns(UserWarning, match="look like degrees"):  # Or a radar in a car's bumper.
+        assert read_positions(table("x_lon,y_lat\n3.7,0.4\n3.7,0.5"))[0].tolist() == [3.7, 0.4]
     with pytest.raises(ValueError, match="look like degrees"):
         read_positions(table("H1 6.51 3.31\nH2 6.52 3.32\nH3 6.53 3.31"), recording=record())
     assert_array_equal(read_positions(table(rows("x_m,y_m", "{n},{e}"))), PLACES)

@@ -58,7 +58,7 @@ def _with_degrees_named(table: Table) -> Table:
     if len(places) < 2 or any(table.names[at].unit for at in places):
         return table
     values = np.stack([table.columns[at].real for at in places], axis=1)
-    if not look_like_degrees(values, is_seismic=True):
+    if not look_like_degrees(values, is_outdoors=False):
         return table
     names = list(table.names)
     for at in places:
@@ -173,7 +173,7 @@ def _row_signs(table: Table, role: str, values: np.ndarray) -> np.ndarray | None
     return None
 
 
-def look_like_degrees(positions: np.ndarray, *, is_seismic: bool) -> bool:
+def look_like_degrees(positions: np.ndarray, *, is_outdoors: bool) -> bool:
     """Tell whether the first two coordinates are a small cluster far from the origin.
 
     So is an array that is given in the coordinates of a room, but rooms are seldom 10 m long.
@@ -185,5 +185,5 @@ def look_like_degrees(positions: np.ndarray, *, is_seismic: bool) -> bool:
         columns = columns[1:]  # Stations numbered in digits.
     sizes, span = abs(columns[:2]), np.ptp(columns[:2], axis=1).max()
     is_in_range = sizes.all() and sizes.max() <= 360 and sizes.max(axis=1).min() <= 180
-    is_far = sizes.min(axis=1).max() > max(3 * span, 0 if is_seismic else 10)
+    is_far = sizes.min(axis=1).max() > max(3 * span, 0 if is_outdoors else 10)
     return bool(is_in_range and is_far and 0 < span <= 10)

@@ -55,7 +55,8 @@ def read_positions(path: PathLike, *, recording: Recording | None = None) -> np.
         positions = per_sensor(_real(positions))
         # One unit is not enough: it may be a height's, or the lambda that stands for longitude.
         is_length = names and all(_unit([name]) for name in _horizontal(names))
-        if not is_length and look_like_degrees(positions, is_seismic=bool(channels)):
+        is_outdoors = bool(channels) or any("lat" in name.owner for name in names)
+        if not is_length and look_like_degrees(positions, is_outdoors=is_outdoors):
             _doubt_degrees(path, names, positions, is_seismic=bool(channels))
         return positions
 
