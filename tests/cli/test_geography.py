@@ -121,3 +121,6 @@ def test_a_reversed_sensor_is_put_right_once(command):
     Path("gains.csv").write_text("gain\n1\n1\n-1\n1")
     command(f"{line} --gains gains.csv")
     assert "already corrected" in command.warnings[0]
+    Path("stations.txt").write_text("\n".join(lines).replace("|90|", "|-90|"))
+    Path("gains.csv").write_text("station,gain\nS2,-1\nS0,1\nS1,1\nS3,1")
+    assert command(f"{line} --gains gains.csv")["angles"] == approx([60], abs=2)

@@ -15,7 +15,7 @@ from obspy.core.inventory import (
     Station,
 )
 
-from torchdoa.io import position_unit, read, read_positions
+from torchdoa.io import position_unit, read, read_gains, read_positions
 
 pytestmark = pytest.mark.filterwarnings("error::UserWarning")
 NOON = obspy.UTCDateTime(2020, 1, 1, 12)
@@ -90,6 +90,15 @@ def assert_placed(positions):
 def test_codes_that_plainly_match(record, table, names, header, codes):
     text = rows(f"{header},lat,lon", "{code},{n},{e}", codes.split(), order=(2, 0, 1))
     assert_placed(read_positions(table(text), recording=record(names)))
+
+
+def test_gains_are_matched_by_their_codes(record, table):
+    path = table("station,gain\nh3,3\nH1,-1\nH4,4\nH2,2")
+    assert read_gains(path, recording=record()).tolist() == [-1, 2, 3]
+    with pytest.raises(ValueError, match=r"no rows for XX\.001"):
+        read_gains(path, recording=record(NUMBERED))
+    path = table("sensor,real,imag\n0,5,0\n1,6,0\n2,7,0")
+    assert read_gains(path, recording=record(NUMBERED)).tolist() == [5, 6, 7]
 
 
 def test_numbered_stations_with_no_header(record, table):

@@ -70,9 +70,9 @@ class Source:
         channels = None if options.channels is None else parse_channels(options.channels)
         # The file's number for each sensor.
         self.channels = channels or list(range(sensors))
-        self.gains = None if gains is None else _gains(gains, sensors)
         self.sample_rate, self.frequency = options.sample_rate, options.frequency
         if options.covariance:
+            self.gains = _gains(gains, sensors, None)
             self.matrices = io.read_covariance(
                 options.files[0],
                 variable=options.variable,
@@ -93,6 +93,7 @@ class Source:
             self.is_real = not np.iscomplexobj(self.recording.read(0, 1))
             self.sample_rate = self.sample_rate or self.recording.sample_rate
             self.frequency = self.frequency or self.recording.frequency
+            self.gains = _gains(gains, sensors, self.recording)
             if self.gains is not None and (self.gains[[*self.recording.inverted]].real < 0).any():
                 warnings.warn(
                     f"{gains} reverses a channel whose polarity is already corrected from its "
@@ -204,8 +205,10 @@ class Source:
         return tensor.conj_physical() if self.options.conjugate and not self.is_real else tensor
 
 
-def _gains(path: Path, sensors: int) -> Tensor:
-    gains = io.read_gains(path)
+def _gains(path: Path | None, sensors: int, recording: io.Recording | None) -> Tensor | None:
+    if path is None:
+        return None
+    gains = io.read_gains(path, recording=recording)
     if len(gains) != sensors:
         raise ValueError(
             f"{path} has {len(gains)} gains, but the array has {sensors} sensors: give one for each"

@@ -9,21 +9,24 @@ from pathlib import Path
 import numpy as np
 
 from torchdoa.io._guards import PathLike, Refusal, reading
+from torchdoa.io._recording import Recording
+from torchdoa.io._sensors.station_rows import rows_of
 from torchdoa.io._sensors.values import in_index_order, load, per_sensor, variables_in
 from torchdoa.io._text.cells import decode
 from torchdoa.io._text.columns import complex_columns, pair_columns
 from torchdoa.io._text.names import DEGREES, Name
-from torchdoa.io._text.table import read_table
+from torchdoa.io._text.table import counts, read_table
 
 VERSION = 1
 _MARK = "torchdoa gains format version"
 
 
-def read_gains(path: PathLike) -> np.ndarray:
+def read_gains(path: PathLike, *, recording: Recording | None = None) -> np.ndarray:
     """Return the complex gain of each sensor, ``(M,)``.
 
     The file is a NumPy, MAT or HDF5 vector, or a text table with one row per sensor: a complex
-    column, real and imaginary (I and Q) columns, or magnitude and phase columns.
+    column, real and imaginary (I and Q) columns, or magnitude and phase columns. With a seismic
+    ``recording``, the gains are those of its channels, found by their codes if the table has any.
     """
     path = Path(path)
     with reading(path):
@@ -35,6 +38,11 @@ def read_gains(path: PathLike) -> np.ndarray:
             for place in reversed(range(len(table.names))):
                 table = table.without(place) if "error" in table.names[place].owner else table
             table = table.without(0) if table.numbered else table
+            # Sensors that are merely counted, as write_gains does, are not stations 1, 2 and 3.
+            labels = tuple(
+                one for one in table.labels if one.name.is_station or not counts(one.cells)
+            )
+            table = rows_of(replace(table, labels=labels), (recording and recording.names) or ())
             table.require_filled()
             # Beside a magnitude, "angle" or "deg" can only mean the phase.
             names = [n._replace(role="phase") if _is_angle(n) else n for n in table.names]
