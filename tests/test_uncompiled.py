@@ -21,7 +21,7 @@ from hypothesis import strategies as st
 import torchdoa as td
 from tests.solvers.catalogue import ARRAY, SOLVERS, assert_same_angles, draw, each, short
 from torchdoa.kernels import interpreter, runtime, waiting
-from torchdoa.kernels.linear import products
+from torchdoa.kernels.linear import cholesky, products
 from torchdoa.kernels.robust import algebra
 from torchdoa.kernels.sliding import rows
 from torchdoa.robust import _ideal
@@ -100,6 +100,7 @@ ENTRIES = {
     routine: entry(routine)
     for routine in (
         *(rows.combine, rows.correlate, rows.inner, products.multiply),
+        *(cholesky.factorise, cholesky.substitute),
         *(algebra.adjoint, algebra.transposed, algebra.inner, algebra.whitener),
     )
 }
@@ -122,6 +123,11 @@ def test_each_stand_in_does_what_its_routine_does(seed, count, terms, length):
     gram = left @ left.conj().T + np.eye(7)
     for matrix in gram, np.triu(gram), -gram, gram * np.nan, gram[:0, :0].copy():
         assert_stands_in(algebra.whitener, matrix)
+    for matrix, vector in (gram, left[:, 0].copy()), (gram.real.copy(), left[:, 0].real.copy()):
+        assert_stands_in(cholesky.factorise, matrix, count - 1)
+        assert_stands_in(cholesky.substitute, np.linalg.cholesky(matrix), vector, count - 1)
+        assert not interpreter.interpreted(cholesky.factorise)(-matrix, count)
+        assert not interpreter.interpreted(cholesky.factorise)(matrix * np.nan, count)
 
 
 def add_roots(start, stop, values):
@@ -159,8 +165,8 @@ def test_a_loop_of_small_jobs_ends_up_compiled(fresh):
         fresh(0, 10, values := np.full(10, 4.0))
         assert values.tolist() == [6] * 10
         is_compiled.append(fresh.entry_point(0, 10, values) is not None)
-    # A call takes 12 ticks of the clock.
-    assert is_compiled == [False] * 8 + [True] * 4
+    # A call takes 13 ticks of the clock.
+    assert is_compiled == [False] * 7 + [True] * 5
 
 
 @pytest.mark.parametrize("threads", [1, 3])
@@ -176,6 +182,19 @@ def test_a_small_batch_on_threads_stays_uncompiled(fresh):
     runtime.run_batch(lambda start, stop: fresh(start, stop, values), len(values), 3)
     assert not fresh.compiled.signatures
     assert values.tolist() == [6] * 5
+
+
+def test_each_range_of_a_batch_is_the_last_to_start_where_it_does(clock):
+    """The gradients of the reverse kernel are kept by the start of their range."""
+    ranges = {}
+
+    def solve(start, stop):
+        if start == 0 and not ranges:
+            waiting.before_compiling("kernel")
+        ranges[start] = range(start, stop)
+
+    runtime.run_batch(solve, 40, 2)
+    assert sorted(n for part in ranges.values() for n in part) == list(range(40))
 
 
 def test_what_python_refuses_is_left_to_the_kernel(fresh):
@@ -230,7 +249,7 @@ rough = td.simulate(array, [-20, 30], faults=td.Faults(gain=0.1, phase=10), **sc
 network = td.FISTA(array, learnable=True)
 network(clean, 2).spectrum.sum().backward()
 found = td.estimate(clean, array), td.estimate(rough, array), td.FISTA(array)(clean)
-found += td.FISTA(array)(clean.cfloat()), td.SlidingL0(array)(torch.stack([clean, clean]))[1]
+found += td.FISTA(array, lam_ratio=0.05)(clean), td.SlidingL0(array)(torch.stack([clean, clean]))[1]
 print(json.dumps([f.angles.tolist() for f in found] + [network.step.log_factors.grad[:2].tolist()]))
 """
 

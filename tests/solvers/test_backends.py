@@ -12,7 +12,7 @@ from torchdoa.unrolling import Backend
 
 
 def backend_of(solver, data, **call):
-    return solver._request(*solver.dictionary.check(data), **call).backend
+    return solver._checked_request(*solver.dictionary.check(data), **call).backend
 
 
 def backends(kind):
@@ -37,7 +37,7 @@ def test_a_subclass_that_changes_nothing_takes_the_roads_of_its_base(kind):
     [
         ("extra_repr", "SINGLE KERNEL REVERSE"),
         ("penalty_value", "KERNEL KERNEL REVERSE"),
-        ("default_lam", "KERNEL KERNEL TORCH"),
+        ("default_lam", "KERNEL KERNEL REVERSE"),
         ("settled", "TORCH TORCH TORCH"),
         ("update", "TORCH TORCH TORCH"),
     ],
@@ -61,6 +61,36 @@ def test_one_sample_sees_an_overridden_hook():
 
     assert td.FISTA(ARRAY)(draw()).count == 2
     assert Deaf(ARRAY)(draw()).count == 0
+
+
+def test_a_learned_default_lambda_gets_its_gradient():
+    class Tuned(td.FISTA):
+        def default_lam(self, problem):
+            return self.share * super().default_lam(problem)
+
+    gradients = []
+    for backend in "auto", "torch":
+        network = Tuned(ARRAY, learnable=True, backend=backend)
+        network.share = torch.nn.Parameter(torch.tensor(0.8))
+        network(draw()).spectrum.sum().backward()
+        gradients.append(network.share.grad)
+    assert gradients[0] < 0
+    torch.testing.assert_close(*gradients)
+
+
+def test_a_subclass_with_few_iterations_by_default_runs_them():
+    class Short(td.FISTA):
+        default_iterations = 50
+
+    assert Short(ARRAY)(draw()).iterations == 50
+
+
+def test_a_support_too_large_for_newton_ends_where_the_recursion_does():
+    array = td.ULA(64)
+    data = draw(array, torch.linspace(-60, 60, 30), snapshots=2, dtype=torch.complex64)
+    found, plain = (td.FISTA(array, lam_ratio=0.01, backend=b)(data) for b in ("auto", "fused"))
+    assert found.spectrum.count_nonzero() > 48
+    assert found.objective == plain.objective
 
 
 @pytest.mark.parametrize("batch", [None, 3])

@@ -12,7 +12,7 @@ import numba
 from numba.core import event
 
 from torchdoa.kernels.linking import RoutineCompiler
-from torchdoa.kernels.waiting import before_compiling, runs_compiled
+from torchdoa.kernels.waiting import before_compiling, if_compiled
 
 _OPTIONS = {
     "nogil": True,
@@ -67,8 +67,13 @@ def run_batch(function: Callable[[int, int], None], batch: int, threads: int) ->
     if threads <= 1:
         function(0, batch)
         return
-    # Only compiled code can share the work. An empty range tells whether there is any yet.
-    while first < batch and not runs_compiled(lambda: function(0, 0)):
+
+    def reaches_kernel() -> bool:
+        function(first, first)
+        return True
+
+    # Only compiled code can share the work.
+    while first < batch and not if_compiled(reaches_kernel):
         function(first, first + 1)
         first += 1
     # Samples stop at different times, so threads take small ranges as they become free.

@@ -16,7 +16,7 @@ from typing import TypeVar
 Result = TypeVar("Result")
 
 # The CPU seconds that a process may spend in place of each kernel. Compiling one takes 5 to 25.
-ALLOWANCE = 3.0
+ALLOWANCE = 4.0
 
 
 class _Need(Enum):
@@ -48,13 +48,10 @@ def soonest(compiled: Callable[[], Result], uncompiled: Callable[[], Result]) ->
     """
     if _need.get() in (_Need.INSISTS, _Need.ASKS):
         return compiled()
-    need = _need.set(_Need.DECLINES)
     try:
-        return compiled()
+        return _attempt(compiled, _Need.DECLINES)
     except _Uncompiled as missing:
         (kernel,) = missing.args
-    finally:
-        _need.reset(need)
 
     began = time.thread_time()
     deadline = _deadline.set(began + ALLOWANCE - _spent[kernel])
@@ -87,19 +84,29 @@ def compiling() -> Iterator[None]:
         _need.reset(need)
 
 
-def runs_compiled(call: Callable[[], object]) -> bool:
-    """Return whether ``call`` gets its kernel without a wait, and make the call if so."""
-    need = _need.set(_Need.ASKS)
+def if_compiled(call: Callable[[], Result]) -> Result | None:
+    """Return ``call()``, or None if any of its kernels has yet to be compiled."""
+    if _need.get() is _Need.INSISTS or not ALLOWANCE:
+        return call()
     try:
-        call()
+        return _attempt(call, _Need.ASKS)
     except _Uncompiled:
-        return False
-    finally:
-        _need.reset(need)
-    return True
+        return None
 
 
 def before_compiling(kernel: Hashable) -> None:
     """Stop the compiler, if the caller can do without it."""
     if _need.get() in (_Need.DECLINES, _Need.ASKS):
         raise _Uncompiled(kernel)
+
+
+def _attempt(call: Callable[[], Result], need: _Need) -> Result:
+    """Make a call that may be stopped. The time until then is lost for want of that kernel too."""
+    began, token = time.thread_time(), _need.set(need)
+    try:
+        return call()
+    except _Uncompiled as missing:
+        _spent[missing.args[0]] += time.thread_time() - began
+        raise
+    finally:
+        _need.reset(token)

@@ -114,7 +114,7 @@ class PowerSolver(Solver):
         """Leave the layer alone: the correction acts in ``rescaled``."""
         return layer
 
-    def _pose(self, samples: Samples, request: Request) -> Task:
+    def _pose_task(self, samples: Samples, request: Request) -> Task:
         """Start from the beamformer's powers, or from those of a warm start."""
         problem = self.dictionary.problem(samples, self.precision)
         atoms, unit = problem.atoms, _unit(problem)
@@ -132,7 +132,7 @@ class PowerSolver(Solver):
         belief = Belief(powers, noise, problem.target, (live & live.mT).double())
         return Task(request, problem, layers, belief)
 
-    def _describe(self, task: Task, belief: Belief) -> tuple[Tensor, Tensor]:
+    def _describe_solution(self, task: Task, belief: Belief) -> tuple[Tensor, Tensor]:
         """Return log det S + tr(S^-1 R) and the powers, in the data's units."""
         problem, unit = task.problem, _unit(task.problem)
         model = self.covariance(belief, task.layers.at(self.iterations - 1))
@@ -143,9 +143,9 @@ class PowerSolver(Solver):
         gains, real = problem.atoms.gains * problem.atoms.norms, real_type(problem.samples.dtype)
         return objective.to(real), (belief.powers * unit / gains.square()).to(real)
 
-    def _report(self, task: Task, belief: Belief) -> Estimate:
+    def _report_solution(self, task: Task, belief: Belief) -> Estimate:
         samples, num_sources = task.problem.samples, task.request.num_sources
-        objective, spectrum = self._describe(task, belief)
+        objective, spectrum = self._describe_solution(task, belief)
         peaks = self._peaks(belief.powers, samples, num_sources)
         noise = task.layers.at(self.iterations - 1).noise * belief.noise * _unit(task.problem)
         return updated(

@@ -5,6 +5,7 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor
 
+from torchdoa.dictionaries import SteeringDictionary
 from torchdoa.estimates import Model, passes_on
 from torchdoa.penalties import Parameter
 from torchdoa.solvers.ista import ISTA
@@ -21,7 +22,7 @@ class Momentum(NamedTuple):
         return cls(x, x, x.new_ones(x.shape[0]))
 
 
-class FISTA(ISTA, fused=ISTA.backends):
+class FISTA(ISTA, fused=ISTA.fused_backends):
     """ISTA with Nesterov's momentum (Beck and Teboulle 2009), on the same objective and default.
 
         X+ = soft(Z + step A^H (Y - A Z), step lam)
@@ -32,8 +33,8 @@ class FISTA(ISTA, fused=ISTA.backends):
 
     Args:
         newton: always start the kernel from the result of an active-set Newton method. That is the
-            same optimum, several times sooner where atoms are nearly parallel. So on a grid of
-            directions ``backend="auto"`` does it anyway, unless a warm start, ``tol=0`` or fewer
+            same optimum, several times sooner where atoms are nearly parallel. So on steering
+            vectors ``backend="auto"`` does it anyway, unless a warm start, ``tol=0`` or fewer
             ``iterations`` than the default ask for the recursion itself.
 
     The other arguments are those of ``ISTA``.
@@ -63,9 +64,11 @@ class FISTA(ISTA, fused=ISTA.backends):
         return accelerate(state, x, layer.momentum, restart=self.tol > 0)
 
     def _starts_by_newton(self, request: Request) -> bool:
-        to_optimum = not self.has_fixed_depth and self.iterations >= self.default_iterations
+        to_optimum = not self.has_fixed_depth and self.iterations >= ISTA.default_iterations
         free = self.backend == "auto" and request.start is None
-        return self.newton or (to_optimum and free and self.dictionary.points.angular)
+        # On the M^2 rows of a covariance, or on unlike columns, the recursion is faster.
+        pays = isinstance(self.dictionary, SteeringDictionary)
+        return self.newton or (to_optimum and free and pays)
 
 
 def accelerate(state: Momentum, x: Tensor, factor: Parameter, *, restart: bool) -> Momentum:

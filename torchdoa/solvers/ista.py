@@ -14,6 +14,8 @@ from torchdoa.unrolling import (
     Backend,
     ForwardBackward,
     Layer,
+    Observer,
+    Progress,
     Request,
     Solver,
     Task,
@@ -60,18 +62,17 @@ class ISTA(ForwardBackward, fused={Backend.REVERSE, Backend.SINGLE}):
             return super().default_lam(problem)
         return self.lam_ratio * row_norms(problem.atoms.correlate(problem.y)).amax(1)
 
-    def _pose(self, samples: Samples, request: Request) -> Task:
-        task = super()._pose(samples, request)
-        if not (request.fused and self._starts_by_newton(request)):
-            return task
-        layers = task.layers
-        inputs = map(bridge.to_array, (layers.target.mT, layers.lam[:, 0]))
-        x = torch.from_numpy(bridge.newton_solution(layers.atoms, *inputs)).mT
-        return task._replace(start=layers.pack(x).to(layers.y.dtype))
+    def _run_task(self, task: Task, observe: Observer) -> tuple[Tensor, Progress]:
+        if task.request.fused and self._starts_by_newton(task.request):
+            layers = task.layers
+            inputs = map(bridge.to_array, (layers.target.mT, layers.lam[:, 0]))
+            x = torch.from_numpy(bridge.newton_solution(layers.atoms, *inputs)).mT
+            task = task._replace(start=layers.pack(x).to(layers.y.dtype))
+        return super()._run_task(task, observe)
 
     def _solve_one(self, samples: Samples, request: Request, shape: torch.Size) -> Estimate | None:
-        pose, newton = super()._pose, self._starts_by_newton(request)
-        return solve_one(self, pose, self.lam_ratio, newton, samples, request, shape)
+        newton = self._starts_by_newton(request)
+        return solve_one(self, self._pose_task, self.lam_ratio, newton, samples, request, shape)
 
     def _starts_by_newton(self, request: Request) -> bool:
         return False

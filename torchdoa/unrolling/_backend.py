@@ -1,26 +1,23 @@
 """The choice of a back end, by what a call wants and by what the solver's class overrides."""
 
-from collections.abc import Callable, Set
+from collections.abc import Set
 from enum import Enum, auto
-from typing import TYPE_CHECKING, TypeVar
+from typing import TYPE_CHECKING
 
 import torch
 from torch import Tensor
 
 from torchdoa.dictionaries import Samples, state_of
-from torchdoa.kernels.waiting import compiling, soonest
 from torchdoa.modules import carries_derivative, is_transformed, refuse_tracing
 
 if TYPE_CHECKING:
     from torchdoa.unrolling._solver import Solver
 
-Result = TypeVar("Result")
-
 # Each faster road repeats some of a solver, and cannot serve a subclass that overrides that part.
 _ITERATION = {"schedules", "start", "update", "settled", "solution", "thresholding"}
-_INPUTS = {"default_lam", "factors", "_pose"}
-_READING = {"solve", "penalty_value", "_describe", "_report", "lam_degree", "rematch", "precision"}
-_HOOKS = _ITERATION | _INPUTS | _READING
+_POSING = {"default_lam", "factors", "lam_degree", "precision", "_pose_task"}
+_READING = {"solve", "penalty_value", "rematch", "_describe_solution", "_report_solution"}
+_HOOKS = _ITERATION | _POSING | _READING
 
 
 class Backend(Enum):
@@ -33,12 +30,7 @@ class Backend(Enum):
 def backends_of(kind: type, fused: type | None, written: Set[Backend]) -> set[Backend]:
     """Return which of the back ends that were ``written`` for its base ``fused`` serve ``kind``."""
     changed = {h for h in _HOOKS if getattr(kind, h, None) != getattr(fused, h, None)}
-    repeated = {
-        Backend.KERNEL: _ITERATION,
-        Backend.REVERSE: _ITERATION | _INPUTS,
-        Backend.SINGLE: _HOOKS,
-    }
-    return {backend for backend in written if not changed & repeated[backend]}
+    return {b for b in written if not changed & (_HOOKS if b is Backend.SINGLE else _ITERATION)}
 
 
 def choose_backend(
@@ -48,7 +40,7 @@ def choose_backend(
     if solver.backend == "torch":
         return Backend.TORCH
     refuse_tracing("a fused kernel, nor choose a back end")
-    inputs, backends = [samples.values, start, lam], solver.backends
+    inputs, backends = [samples.values, start, lam], solver.fused_backends
     if Backend.KERNEL not in backends or solver.correction:
         obstacle = f"has no kernel for {type(solver).__name__}: use backend='torch'"
     elif not samples.values.is_cpu:
@@ -68,16 +60,6 @@ def choose_backend(
     if solver.backend == "fused":
         raise ValueError(f"the fused back end {obstacle}, or use backend='auto'")
     return Backend.TORCH
-
-
-def without_waiting(
-    solver: "Solver", fused: Callable[[], Result], in_torch: Callable[[], Result]
-) -> Result:
-    """Run a kernel. Unless it was asked for by name, torch stands in until compiling it pays."""
-    if solver.backend == "auto":
-        return soonest(fused, in_torch)
-    with compiling():
-        return fused()
 
 
 def _only_schedules_learn(solver: "Solver", inputs: list[Tensor | None]) -> bool:

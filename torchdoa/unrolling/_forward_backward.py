@@ -3,6 +3,7 @@
 from torch import Tensor
 
 from torchdoa.dictionaries import root
+from torchdoa.modules import carries_derivative
 from torchdoa.penalties import Shrinkage
 from torchdoa.unrolling import bridge
 from torchdoa.unrolling._backend import Backend
@@ -21,9 +22,11 @@ class ForwardBackward(Solver):
 
     def _run_kernel(self, task: Task) -> tuple[Tensor, Progress]:
         arguments = task.start, task.layers, self.tables(task.start, task.layers)
-        if task.request.backend is Backend.REVERSE:
-            return bridge.trainable_layers(*arguments, lambda: self._run_layers(task, None)[0])
-        return bridge.forward_backward(*arguments)
+        if task.request.backend is not Backend.REVERSE:
+            return bridge.forward_backward(*arguments)
+        if carries_derivative(task.layers.lam):  # A subclass's default can be learned too.
+            return self._run_layers(task, None)
+        return bridge.trainable_layers(*arguments, lambda: self._run_layers(task, None)[0])
 
     def tables(self, x: Tensor, layers: Layer) -> bridge.Tables:
         """Evaluate ``thresholding`` for all layers at once, at the lambda whose level is 1."""

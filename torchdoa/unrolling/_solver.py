@@ -1,6 +1,7 @@
 """The base of all iterative solvers."""
 
 from collections.abc import Callable, Iterator, Set
+from contextlib import nullcontext
 from dataclasses import replace
 from functools import partial
 from typing import Any, ClassVar
@@ -20,9 +21,9 @@ from torchdoa.estimates import (
     join,
     updated,
 )
-from torchdoa.kernels.waiting import soonest
+from torchdoa.kernels.waiting import compiling, if_compiled, soonest
 from torchdoa.modules import carries_derivative, is_readable, real_type
-from torchdoa.unrolling._backend import Backend, backends_of, choose_backend, without_waiting
+from torchdoa.unrolling._backend import Backend, backends_of, choose_backend
 from torchdoa.unrolling._correction import Correction
 from torchdoa.unrolling._layer import Inputs, Layer, barely_moved, check_schedules
 from torchdoa.unrolling._levels import detection_level, scaled_lam
@@ -93,7 +94,7 @@ class Solver(Estimator):
     # Whether its layers are the same steps for any data, so that ``export`` can write them.
     exports: ClassVar[bool] = True
     # The back ends beside torch that serve this class, and the base that they were written for.
-    backends: ClassVar[Set[Backend]] = frozenset()
+    fused_backends: ClassVar[Set[Backend]] = frozenset()
     _fused_base: ClassVar[type | None] = None
 
     lam: Lam
@@ -103,8 +104,8 @@ class Solver(Estimator):
         super().__init_subclass__(**kwargs)
         if fused:
             cls._fused_base = cls
-            cls.backends = {Backend.KERNEL, *(() if fused is True else fused)}
-        cls.backends = backends_of(cls, cls._fused_base, cls.backends)
+            cls.fused_backends = {Backend.KERNEL, *(() if fused is True else fused)}
+        cls.fused_backends = backends_of(cls, cls._fused_base, cls.fused_backends)
 
     def __init__(
         self,
@@ -169,21 +170,26 @@ class Solver(Estimator):
         samples, shape = self.dictionary.check(data)
         if self.has_fixed_depth and not is_readable(samples.values):
             samples = replace(samples, unread=True)
-        request = self._request(samples, shape, num_sources, init, lam, trace)
-        if request.backend is Backend.SINGLE:
-            single = soonest(partial(self._solve_one, samples, request, shape), lambda: None)
-            if single is not None:
-                return single
+        request = self._checked_request(samples, shape, num_sources, init, lam, trace)
         recording = torch.is_grad_enabled() and not request.fused
-        with full_precision(samples), torch.set_grad_enabled(recording):
-            return join(list(self._solve_chunks(samples, request)), shape)
+        with compiling() if self.backend == "fused" else nullcontext():
+            if request.backend is Backend.SINGLE:
+                single = if_compiled(partial(self._solve_one, samples, request, shape))
+                if single is not None:
+                    return single
+            with full_precision(samples), torch.set_grad_enabled(recording):
+                return join(list(self._solve_chunks(samples, request)), shape)
 
     def solve(self, samples: Samples, request: Request) -> Estimate:
         """Return the estimate of a flat batch, which may be empty: pose, iterate, report."""
-        task, path = self._pose(samples, request), []
-        record = (lambda x: path.append(self._describe(task, x))) if request.trace else None
-        x, progress = self._run(task, record)
-        return updated(self._report(task, x), trace=stack_trace(path), **progress._asdict())
+        task, path = self._pose_task(samples, request), []
+
+        def record(x: Any) -> None:
+            path.append(self._describe_solution(task, x))
+
+        x, progress = self._run_task(task, record if request.trace else None)
+        estimate = self._report_solution(task, x)
+        return updated(estimate, trace=stack_trace(path), **progress._asdict())
 
     # The iteration, which a new solver writes.
 
@@ -234,7 +240,7 @@ class Solver(Estimator):
 
     # The steps of ``solve``, which a family with another model than A X = Y replaces.
 
-    def _pose(self, samples: Samples, request: Request) -> Task:
+    def _pose_task(self, samples: Samples, request: Request) -> Task:
         problem, start = self.dictionary.problem(samples, self.precision), request.start
         x = problem.zeros() if start is None else self.dictionary.pack(problem, start)
         return Task(request, problem, self._all_layers(problem, request), x)
@@ -248,15 +254,15 @@ class Solver(Estimator):
         """Return the same from the fused kernel, which may overwrite the start."""
         raise NotImplementedError
 
-    def _describe(self, task: Task, x: Any) -> tuple[Tensor, Tensor]:
+    def _describe_solution(self, task: Task, x: Any) -> tuple[Tensor, Tensor]:
         """Return the objective ``(B,)`` and the spectrum ``(B, N)``, in the data's units."""
         problem, layers, real = task.problem, task.layers, real_type(task.problem.samples.dtype)
         value = layers.misfit(x) / 2 + self.penalty_value(row_norms(x), layers)
         spectrum = self.dictionary.spectrum(problem, x)
         return (value * problem.scale.square()).to(real), spectrum.to(real)
 
-    def _report(self, task: Task, x: Any) -> Estimate:
-        objective, spectrum = self._describe(task, x)
+    def _report_solution(self, task: Task, x: Any) -> Estimate:
+        objective, spectrum = self._describe_solution(task, x)
         estimate = from_coefficients(
             self.dictionary,
             task.problem,
@@ -275,7 +281,7 @@ class Solver(Estimator):
 
     # What those steps share.
 
-    def _request(
+    def _checked_request(
         self,
         samples: Samples,
         shape: torch.Size,
@@ -292,11 +298,11 @@ class Solver(Estimator):
         backend = choose_backend(self, samples, start, given, trace)
         return Request(num_sources, start, given, backend, trace)
 
-    def _run(self, task: Task, observe: Observer) -> tuple[Any, Progress]:
+    def _run_task(self, task: Task, observe: Observer) -> tuple[Any, Progress]:
         in_torch = partial(self._run_layers, task, observe)
         if task.request.backend is Backend.TORCH:
             return in_torch()
-        return without_waiting(self, partial(self._run_kernel, task), in_torch)
+        return soonest(partial(self._run_kernel, task), in_torch)
 
     def _solve_chunks(self, samples: Samples, request: Request) -> Iterator[Estimate]:
         whole = samples.unread and torch.compiler.is_compiling()

@@ -3,7 +3,9 @@
 import math
 
 import numpy as np
+from scipy.linalg import lapack
 
+from torchdoa.kernels.interpreter import interpret_as
 from torchdoa.kernels.runtime import routine
 
 
@@ -36,3 +38,23 @@ def substitute(factor: np.ndarray, vector: np.ndarray, size: int) -> None:
         vector[i] *= 1 / factor[i, i].real
         for k in range(i):
             vector[k] -= factor[i, k].conjugate() * vector[i]
+
+
+def _factorise_in_numpy(matrix: np.ndarray, size: int) -> bool:
+    block = matrix[:size, :size]
+    try:
+        factor = np.linalg.cholesky(block)
+    except np.linalg.LinAlgError:
+        return False
+    np.copyto(block, factor, where=np.tri(size, dtype=bool))
+    return bool((factor.diagonal().real > 0).all())
+
+
+def _substitute_in_numpy(factor: np.ndarray, vector: np.ndarray, size: int) -> None:
+    if size:
+        solve = lapack.zpotrs if vector.dtype == complex else lapack.dpotrs
+        vector[:size] = solve(factor[:size, :size], vector[:size], lower=True)[0]
+
+
+interpret_as(factorise, _factorise_in_numpy)
+interpret_as(substitute, _substitute_in_numpy)

@@ -10,7 +10,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from torchdoa.kernels.interpreter import Interpretable
+from torchdoa.kernels.interpreter import Interpretable, interpret_as
 from torchdoa.kernels.linear.cholesky import factorise, substitute
 from torchdoa.kernels.linear.products import multiply
 from torchdoa.kernels.runtime import kernel, routine
@@ -200,3 +200,6 @@ def _inner(left: np.ndarray, right: np.ndarray) -> complex:
     for i in range(len(left)):
         result += left[i].conjugate() * right[i]
     return result
+
+
+interpret_as(_inner, np.vdot)

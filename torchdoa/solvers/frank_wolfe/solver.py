@@ -108,8 +108,8 @@ class SlidingFrankWolfe(AzimuthSolver, fused=True):
         columns, as for ``Estimate.coefficients``. The result has no gradients.
         """
         samples, shape = self.dictionary.check(data)
-        task = self._pose(samples, self._request(samples, shape))
-        angles, found, rows, _ = self._run(task, None)[0]
+        task = self._pose_task(samples, self._checked_request(samples, shape))
+        angles, found, rows, _ = self._run_task(task, None)[0]
         width, real = int(found.any(0).sum()), samples.dtype.to_real()
         basis = self.dictionary.basis(samples)
         parts = (
@@ -149,7 +149,7 @@ class SlidingFrankWolfe(AzimuthSolver, fused=True):
             large = squared_magnitude(rows).sum(2) * gains >= lam.square()[:, None]
         return peaks._replace(found=found & large)
 
-    def _pose(self, samples: Samples, request: Request) -> Task:
+    def _pose_task(self, samples: Samples, request: Request) -> Task:
         problem = self.dictionary.problem(samples)
         layers = self._all_layers(problem, request)
         y = samples.factor / problem.scale[:, None, None]
@@ -199,7 +199,7 @@ class SlidingFrankWolfe(AzimuthSolver, fused=True):
         rows = fitted.amplitudes * units[..., None]
         return _Solution(degrees, measure.weights > 0, rows, objective)
 
-    def _describe(self, task: Task, solution: _Solution) -> tuple[Tensor, Tensor]:
+    def _describe_solution(self, task: Task, solution: _Solution) -> tuple[Tensor, Tensor]:
         samples, grid = task.problem.samples, self.dictionary.points
         powers, real = (
             squared_magnitude(solution.rows).sum(2) / samples.weight,
@@ -209,13 +209,10 @@ class SlidingFrankWolfe(AzimuthSolver, fused=True):
         spectrum = spectrum.scatter_add(1, grid.nearest(solution.angles), powers)
         return solution.objective.to(real), spectrum.to(real)
 
-    def _report(self, task: Task, solution: _Solution) -> Estimate:
-        dictionary, samples, num_sources = (
-            self.dictionary,
-            task.problem.samples,
-            task.request.num_sources,
-        )
-        (angles, found, rows, _), (objective, spectrum) = solution, self._describe(task, solution)
+    def _report_solution(self, task: Task, solution: _Solution) -> Estimate:
+        dictionary, samples = self.dictionary, task.problem.samples
+        (angles, found, rows, _), num_sources = solution, task.request.num_sources
+        objective, spectrum = self._describe_solution(task, solution)
         point, wanted = dictionary.points.nearest(angles), num_sources or dictionary.max_sources
         peaks = Peaks(found[:, :wanted], point[:, :wanted], angles[:, :wanted], None)
         if task.request.lam is None and num_sources is None:

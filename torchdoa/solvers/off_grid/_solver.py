@@ -37,7 +37,7 @@ class OffGridSolver(AzimuthSolver):
         """Return which atoms ``(B, N)`` are in the solution."""
         raise NotImplementedError
 
-    def _pose(self, samples: Samples, request: Request) -> Task:
+    def _pose_task(self, samples: Samples, request: Request) -> Task:
         dictionary, start = self.dictionary, request.start
         model = taylor_model(dictionary)
         problem, unreachable = model.problem(dictionary.observed(samples), samples)
@@ -50,15 +50,15 @@ class OffGridSolver(AzimuthSolver):
         state, progress = self._run_updates(task, observe)
         return Solution(self.solution(state), self.support(state, task.layers)), progress
 
-    def _describe(self, task: Task, x: Tensor) -> tuple[Tensor, Tensor]:
+    def _describe_solution(self, task: Task, x: Tensor) -> tuple[Tensor, Tensor]:
         problem, layers, real = task.problem, task.layers, real_type(task.problem.samples.dtype)
         misfit = layers.model.residual(x, layers.y).square().sum(1) + task.unreachable
         objective = (misfit / 2 + self.penalty_value(row_norms(x), layers)) * problem.scale**2
         return objective.to(real), self.dictionary.spectrum(problem, x).to(real)
 
-    def _report(self, task: Task, solution: Solution) -> Estimate:
+    def _report_solution(self, task: Task, solution: Solution) -> Estimate:
         dictionary, samples, (x, support) = self.dictionary, task.problem.samples, solution
-        objective, spectrum = self._describe(task, x)
+        objective, spectrum = self._describe_solution(task, x)
         num_sources, model = task.request.num_sources, task.layers.model
         wanted = num_sources or dictionary.max_sources
         # Uncounted, there are still no more peaks than the covariance has entries.

@@ -91,12 +91,12 @@ class Search:
                     some = index[sizes[index] == size]
                     start, flat = points[some, :size], far[some, :size]
                     points[some, :size] = self._refine(y[some].detach(), start, flat)
-            return self._describe(y, energy, points.clone(), used, far)
+            return self._describe_solution(y, energy, points.clone(), used, far)
 
-        first = self._describe(y, energy, points.clone(), used, torch.zeros_like(used))
+        first = self._describe_solution(y, energy, points.clone(), used, torch.zeros_like(used))
         return with_far_sources(first, self.plan, self.fitter.region, refit)
 
-    def _describe(
+    def _describe_solution(
         self, y: Tensor, energy: Tensor, points: Tensor, used: Tensor, far: Tensor
     ) -> Sources:
         fitter, plan, region = self.fitter, self.plan, self.fitter.region

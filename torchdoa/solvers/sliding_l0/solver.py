@@ -152,7 +152,7 @@ class SlidingL0(Solver, fused=True):
         # No X is held, and longer runs of the kernel keep its threads busier.
         return 4 * super().chunk_size(samples)
 
-    def _pose(self, samples: Samples, request: Request) -> Any:
+    def _pose_task(self, samples: Samples, request: Request) -> Any:
         return _Task(request, samples)
 
     def _run_kernel(self, task: Any) -> tuple[_Found, Progress]:
@@ -180,12 +180,12 @@ class SlidingL0(Solver, fused=True):
             gradient = self._count_gradient(task, search, path, partial(sources, path))
         return _Found(found, gradient), progress
 
-    def _describe(self, task: Any, found: _Found) -> tuple[Tensor, Tensor]:
-        estimate = self._report(task, found)
+    def _describe_solution(self, task: Any, found: _Found) -> tuple[Tensor, Tensor]:
+        estimate = self._report_solution(task, found)
         assert estimate.objective is not None
         return estimate.objective, estimate.spectrum
 
-    def _report(self, task: Any, found: _Found) -> Estimate:
+    def _report_solution(self, task: Any, found: _Found) -> Estimate:
         (request, samples), (sources, gradient) = task, found
         in_numpy = request.lam is not None and library(sources.residual) is np
         objective = _objective(sources, on_host(request.lam) if in_numpy else request.lam)

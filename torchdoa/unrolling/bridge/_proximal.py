@@ -45,7 +45,8 @@ def two_level_loop(
 def newton_solution(atoms: Atoms, targets: np.ndarray, lams: np.ndarray) -> np.ndarray:
     """Return X^T ``(B, C, N)`` of the l2,1 problem, by an active-set Newton method.
 
-    ``targets`` is Y^T ``(B, C, D)`` with unit norm, and ``lams`` is ``(B,)``.
+    ``targets`` is Y^T ``(B, C, D)`` with unit norm, and ``lams`` is ``(B,)``. A sample whose
+    support is too large for the method gets zeros.
     """
     from torchdoa.kernels.linear import products
     from torchdoa.kernels.proximal import active_set
@@ -64,6 +65,8 @@ def newton_solution(atoms: Atoms, targets: np.ndarray, lams: np.ndarray) -> np.n
         active_set.active_set(start, stop, work, targets, lams, x)
 
     run_batch(solve, batch)
+    # From an unfinished support, gradient steps stop further from the optimum than from zero.
+    x[x.any(1).sum(1) >= active_set.MOST_ATOMS] = 0
     return x
 
 
