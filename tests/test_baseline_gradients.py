@@ -113,6 +113,7 @@ def test_the_gradient_of_wsf_is_right_where_it_fits_badly():
     torch.testing.assert_close(slopes[apart], expected[apart], rtol=1e-2, atol=1e-2)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("kind", ROOTED)
 def test_a_learned_covariance_trains_from_the_identity(kind):
     """The network starts at R = I, and must learn to undo the phase errors of the array."""

@@ -34,6 +34,7 @@ def error(fit, gains):
     return (fit.gains / gains - 1).abs().max()
 
 
+@pytest.mark.slow
 @settings(max_examples=5)
 @given(st.integers(0, 1000), st.sampled_from([1, 3, 50]), st.sampled_from([1e-20, 1, 1e20]))
 def test_noiseless_captures_give_the_gains_exactly(seed, snapshots, scale):
@@ -46,6 +47,7 @@ def test_noiseless_captures_give_the_gains_exactly(seed, snapshots, scale):
         assert not fit.notes
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("array", "angles", "told"), [(LINE, FRONT, FRONT), (RING, AROUND, None)])
 def test_error_bars_are_the_scatter_at_low_snr_with_unequal_noise(array, angles, told):
     gains, scores = true_gains(array), []

@@ -52,6 +52,7 @@ def excess_db(kind, channel, **options):
     return float(10 * (error / bound).log10())
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("snr_db", [10, 20, 30])
 def test_cel0_reaches_the_oracle_bound_and_beats_ista(snr_db):
     channel = simulate_channel(snr_db=snr_db, batch=24, seed=snr_db)

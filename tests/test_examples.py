@@ -15,6 +15,7 @@ EXAMPLES = sorted((ROOT / "examples").glob("own_*.py"))
 each_example = pytest.mark.parametrize("path", EXAMPLES, ids=lambda path: path.stem)
 
 
+@pytest.mark.slow
 @each_example
 @pytest.mark.filterwarnings("ignore")
 def test_it_trains_saves_loads_and_is_scored(path, tmp_path, monkeypatch):

@@ -50,6 +50,7 @@ for request in sys.argv[1:]:
 """
 
 
+@pytest.mark.slow
 @pytest.mark.skipif(sys.platform != "linux", reason="the caps are those of Linux")
 def test_refused_within_a_gigabyte_and_ten_seconds(tmp_path):
     command = [sys.executable, "-c", SCRIPT, *REQUESTS]

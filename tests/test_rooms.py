@@ -3,6 +3,8 @@
 import ast
 from pathlib import Path
 
+import pytest
+
 PACKAGE = Path(__file__).parents[1] / "torchdoa"
 # Numba and torch load on first use, so the __init__ of these cannot import their modules.
 OPEN = ("torchdoa.kernels.", "torchdoa.evaluation.studies")
@@ -25,6 +27,7 @@ def trespasses(source, room):
                 yield f"{module} {name}"
 
 
+@pytest.mark.slow
 def test_no_room_reaches_into_another():
     found = [
         f"{path.relative_to(PACKAGE)}: {trespass}"

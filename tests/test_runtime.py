@@ -21,6 +21,7 @@ def first_vector_sum(matrix):
     return total(load(matrix, 0, 0))
 
 
+@pytest.mark.slow
 def test_import_loads_no_heavy_library():
     code = (
         "import sys, torchdoa as td; td.FISTA(td.ULA(4)); td.save, td.MUSIC, td.metrics;"
@@ -83,6 +84,7 @@ def run():
 """
 
 
+@pytest.mark.slow
 def test_an_upgrade_never_opens_the_cache_of_other_sources(tmp_path):
     package = tmp_path / "torchdoa"
     shutil.copytree(

@@ -101,6 +101,7 @@ def test_every_dictionary_survives(dictionary, tmp_path):
     assert_survives(solver, tmp_path / "solver.pt")
 
 
+@pytest.mark.slow
 def test_version_1_files_load_without_the_training_stack():
     script = """
 import sys, torchdoa.io

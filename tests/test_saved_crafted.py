@@ -369,6 +369,7 @@ ODD_VALUES = st.recursive(
 )
 
 
+@pytest.mark.slow
 @pytest.mark.filterwarnings("ignore")
 @settings(max_examples=60)
 @given(st.integers(0, 2), st.randoms(use_true_random=True), st.none() | NAMES, ODD_VALUES)

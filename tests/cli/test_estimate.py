@@ -217,6 +217,7 @@ def test_the_radar(command, recordings, flags):
     assert record["angles"] == approx([0, 7], abs=0.3)
 
 
+@pytest.mark.slow
 def test_the_radio_telescope(command, recordings):
     record = command(
         f"{recordings}/lofar/covariance.npy --covariance --array {recordings}/lofar/positions.csv "

@@ -63,6 +63,7 @@ def test_plots_show_the_bearings(command, circle, figures):
     assert sorted(dots[:, 1]) == approx([10, 190], abs=0.5)
 
 
+@pytest.mark.slow
 def test_one_command_finds_the_infrasound_arrival(command, recordings, figures):
     files = " ".join(map(str, sorted((recordings / "infrasound").glob("*.SAC"))))
     records = command.records(

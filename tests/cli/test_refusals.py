@@ -97,6 +97,7 @@ NUMBERS = st.one_of(
 FIELDS = st.builds(str.join, st.sampled_from(":::x,-"), st.lists(NUMBERS, max_size=4))
 
 
+@pytest.mark.slow
 @settings(max_examples=200)
 @given(st.sampled_from(["ula:", "UCA:", "ura:", "ura:2x", "nested:", "coprime:3x", ""]), FIELDS)
 def test_any_array_is_valid_or_refused(name, fields):

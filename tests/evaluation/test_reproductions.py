@@ -49,6 +49,7 @@ def tiny(study):
     return study
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", NAMES)
 def test_experiment_runs_at_a_tiny_size(name, tmp_path):
     study = tiny(settings(name))
@@ -74,6 +75,7 @@ def test_the_docs_show_every_experiment():
     assert "soubies2021_snr" in NAMES
 
 
+@pytest.mark.slow
 def test_a_sweep_from_the_command_line_refreshes_the_figures(tmp_path, monkeypatch):
     arguments = ["experiment=soubies2021_snr", "study.values=[30]", "study.trials=5"]
     arguments += ["study.solvers.GroupMCP.lam=2.3", "study.tuning_trials=1"]
@@ -87,6 +89,7 @@ def test_a_sweep_from_the_command_line_refreshes_the_figures(tmp_path, monkeypat
     assert figure.stat().st_size < (tmp_path / "0" / "results.png").stat().st_size
 
 
+@pytest.mark.slow
 def test_local_minima_are_those_of_the_tabulated_surfaces(tmp_path):
     study = LossSurfaces(**PAIR, lam=9.5, second_angles=[47, 52, 62])
     summary = study.run(tmp_path).set_index(["solver", "point", "metric"])["value"]

@@ -150,6 +150,7 @@ def npy_header(shape):
     return file.getvalue()
 
 
+@pytest.mark.slow
 def test_a_two_gigabyte_capture_streams_under_the_cap(tmp_path):
     path, snapshots = tmp_path / "long.npy", 1 << 26
     path.write_bytes(npy_header((4, snapshots)))

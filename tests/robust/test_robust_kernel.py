@@ -38,6 +38,7 @@ def test_its_likelihood_is_that_of_the_covariance_it_describes():
     assert fit.outcome.misfit == pytest.approx(misfit(model, covariance), abs=1e-9)
 
 
+@pytest.mark.slow
 def test_it_finds_the_mode_and_curvature_that_a_general_optimiser_finds():
     """The oracle has P and every entry of E as unknowns, which the kernel eliminates."""
     fit, covariance = fitted(gain=0.1, phase=10, position=0.02, noise_floor_db=3)

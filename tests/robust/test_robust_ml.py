@@ -355,6 +355,7 @@ def test_the_radar_snapshot(sensors, recordings):
     assert found.reliable
 
 
+@pytest.mark.slow
 def test_the_lofar_sky(recordings):
     positions = np.loadtxt(recordings / "lofar" / "positions.csv", delimiter=",", skiprows=1)
     covariance = td.Covariance(np.load(recordings / "lofar" / "covariance.npy"))

@@ -35,7 +35,10 @@ ANGLES = [-20.3, 30.4]
 
 
 def each(kinds):
-    return pytest.mark.parametrize("kind", kinds, ids=lambda kind: kind.__name__)
+    # These take thousands of torch iterations to converge.
+    slow = dict.fromkeys([ADMM, ProximalGradient], pytest.mark.slow)
+    cases = [pytest.param(kind, id=kind.__name__, marks=slow.get(kind, ())) for kind in kinds]
+    return pytest.mark.parametrize("kind", cases)
 
 
 def draw(array=ARRAY, angles=ANGLES, **settings):

@@ -52,6 +52,7 @@ def waits(monkeypatch):
     return counts
 
 
+@pytest.mark.slow
 @each(LAYERED)
 def test_a_training_step_never_waits(kind, waits):
     options = OPTIONS if kind in TORCH_ONLY else {}
@@ -92,6 +93,7 @@ def test_only_the_noise_level_of_a_default_lambda_waits(net, expected, waits):
     assert waits == expected
 
 
+@pytest.mark.slow
 def test_a_device_is_seldom_asked_for_convergence(waits):
     solver, data = td.FISTA(td.ULA(5), tol=1e-3, backend="torch"), DATA.to(torch.complex128)
     expected = solver(data, 2)
@@ -104,6 +106,7 @@ def test_a_device_is_seldom_asked_for_convergence(waits):
     torch.testing.assert_close((iterations, spectrum), (expected.iterations, expected.spectrum))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "net",
     [layers(td.FISTA, **OPTIONS), layers(SBL, noise_from="evidence"), layers(td.ASPG)],

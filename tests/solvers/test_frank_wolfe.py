@@ -103,6 +103,7 @@ def test_screening_never_changes_the_selected_atom(array, iterations, monkeypatc
     torch.testing.assert_close(solver.decompose(data), screened, rtol=0, atol=0, equal_nan=True)
 
 
+@pytest.mark.slow
 @given(st.sampled_from(list(ARRAYS)), st.integers(1, 4), st.integers(0, 10_000), st.booleans())
 def test_selection_finds_the_highest_peak(name, columns, seed, dead_end):
     array = ARRAYS[name]
@@ -215,6 +216,7 @@ def test_a_convex_learned_penalty_does_not_split_sources(backend):
     assert estimate.angles.tolist() == pytest.approx([-20.4, 30.3], abs=0.3)
 
 
+@pytest.mark.slow
 def test_every_layer_learns():
     array = td.ULA(8)
     network = td.SlidingFrankWolfe(array, iterations=4, tol=0, learnable=True).double()
@@ -229,6 +231,7 @@ def test_every_layer_learns():
     assert torch.autograd.gradcheck(power, factors, eps=1e-4, fast_mode=True)
 
 
+@pytest.mark.slow
 def test_gradients_in_the_data_and_the_geometry():
     array = td.CalibratedArray(td.UCA(6), learnable=["offsets"]).double()
     solver, data = td.SlidingFrankWolfe(array), draw(td.UCA(6), [40.2, 200.7], 8)

@@ -28,6 +28,7 @@ ARRAYS = {
 }  # fmt: skip
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", ARRAYS)
 def test_the_kernel_matches_a_dense_scan_in_torch(name):
     array, elevations, by_fft = ARRAYS[name]

@@ -221,6 +221,7 @@ def test_bad_settings_are_named(build, cause):
         build()
 
 
+@pytest.mark.slow
 @settings(max_examples=40)
 @given(
     kind=st.sampled_from([td.ISTA, td.FISTA]),

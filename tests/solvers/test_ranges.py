@@ -65,6 +65,7 @@ def test_noise_alone_has_no_source():
     assert (NEAR_LINE(noise).count > 0).sum() <= 4
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("elevations", [None, [30, 60]])
 def test_both_back_ends_agree(elevations):
     coupling = 0.1 * torch.eye(12, dtype=torch.complex128).roll(1, 0)
@@ -78,6 +79,7 @@ def test_both_back_ends_agree(elevations):
         torch.testing.assert_close(getattr(fused, name), getattr(plain, name), rtol=1e-3, atol=0)
 
 
+@pytest.mark.slow
 def test_ranges_are_differentiable():
     array = td.UCA(8, 0.6)
     model = td.SteeringDictionary(array, range(0, 360, 8), elevations=range(0, 91, 10), ranges=[2])

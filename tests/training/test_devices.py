@@ -148,6 +148,7 @@ def test_the_stand_in_catches_mistakes(mistake):
             mistake(x)
 
 
+@pytest.mark.slow
 @devices
 @pytest.mark.parametrize("name", SOLVERS)
 def test_a_training_step_stays_on_its_device(name, elsewhere):
@@ -175,6 +176,7 @@ def test_a_channel_trains_on_its_device(elsewhere):
     assert_same_on_both(work, solver, scenes.training_batch(0, 2, seed=0), elsewhere)
 
 
+@pytest.mark.slow
 @devices
 @pytest.mark.parametrize("name", ESTIMATORS)
 def test_inference_stays_on_its_device(name, elsewhere):

@@ -21,6 +21,7 @@ def warned_keys(capsys):
     return {line.split()[1] for line in lines if " has no effect, because " in line}
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("words", "message"),
     [
@@ -58,6 +59,7 @@ def test_training_refuses_with_the_cause(words, message, train, tmp_path, capsys
     assert message in refusal(capsys, train, tmp_path, *words.split())
 
 
+@pytest.mark.slow
 def test_initial_weights_do_not_give_way_to_a_checkpoint(finished, train, tmp_path, capsys):
     words = f"initial_weights={finished}/solver.pt", f"resume={finished}", "trainer.max_epochs=4"
     assert "initial_weights would have no effect" in refusal(capsys, train, tmp_path, *words)
@@ -103,6 +105,7 @@ def test_a_user_s_file_is_warned_of_where_it_differs_from_ours(command, tmp_path
     assert warned_keys(capsys) == {"data.sources"}
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", ["train", "evaluate"])
 @pytest.mark.parametrize(
     ("flag", "sign"), [("--help", "array: coprime"), ("--hydra-help", "Uninstall shell completion")]

@@ -65,11 +65,13 @@ def terminate():
     os.kill(os.getpid(), signal.SIGTERM)
 
 
+@pytest.mark.slow
 def test_workers_resume_with_the_next_batch(finished, crashed, train, tmp_path):
     train(crashed(6, tmp_path, "data.workers=2"), "data.workers=2")
     assert torch.equal(weights(tmp_path), weights(finished))
 
 
+@pytest.mark.slow
 @pytest.mark.filterwarnings("ignore:You're resuming from a checkpoint that ended before")
 @pytest.mark.parametrize("workers", [0, 1])
 def test_a_checkpoint_within_an_epoch_resumes_with_the_next_batch(
@@ -81,6 +83,7 @@ def test_a_checkpoint_within_an_epoch_resumes_with_the_next_batch(
     assert torch.equal(weights(tmp_path / "run"), weights(finished))
 
 
+@pytest.mark.slow
 def test_a_repeated_command_goes_on_from_its_own_checkpoint(finished, crashed, train, tmp_path):
     start, folder = crashed(5, tmp_path / "first"), tmp_path / "run"
     crashed(10, folder, f"resume={start}")
@@ -94,6 +97,7 @@ def test_a_repeated_command_goes_on_from_its_own_checkpoint(finished, crashed, t
     assert torch.equal(weights(folder, "replaced/last.ckpt"), weights(finished))
 
 
+@pytest.mark.slow
 def test_a_requeued_job_does_not_replace_its_own_run(crashed, train, tmp_path, monkeypatch):
     monkeypatch.setenv("SLURM_JOB_ID", "7")
     crashed(10, tmp_path, "resume=false")
@@ -103,6 +107,7 @@ def test_a_requeued_job_does_not_replace_its_own_run(crashed, train, tmp_path, m
     assert first_step(crashed(2, tmp_path, "resume=false")) == 0
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("sweep", [[], ["-m", "seed=0,1"]])
 def test_sigterm_gives_143_and_the_way_to_resume(
     sweep, finished, train, after_step, tmp_path, capsys
@@ -118,6 +123,7 @@ def test_sigterm_gives_143_and_the_way_to_resume(
     assert torch.equal(weights(train(tmp_path / "0" if sweep else tmp_path)), weights(finished))
 
 
+@pytest.mark.slow
 def test_sigterm_is_left_to_a_launcher_that_handles_it(finished, train, after_step, tmp_path):
     # submitit passes over the signal in this way, and requeues the job on a later one.
     seen = []
@@ -131,6 +137,7 @@ def test_sigterm_is_left_to_a_launcher_that_handles_it(finished, train, after_st
     assert torch.equal(weights(tmp_path, "solver.pt"), weights(finished, "solver.pt"))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("name", "words", "sign"),
     [

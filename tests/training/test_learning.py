@@ -46,6 +46,7 @@ def mean_loss(solver, scenes, batch):
     return LOSS(estimate, batch, solver.dictionary).mean()
 
 
+@pytest.mark.slow
 def test_every_solver_has_a_file(specs):
     kinds = [getattr(td, name) for name in td.ROOMS["solvers"] + td.ROOMS["baselines"]]
     layered = {kind.__name__ for kind in kinds if "learnable" in inspect.signature(kind).parameters}
@@ -63,6 +64,7 @@ def test_the_untrained_network_is_the_fixed_solver(name, specs):
         torch.testing.assert_close(getattr(ours, field), getattr(theirs, field), equal_nan=True)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", NAMES)
 def test_every_schedule_gets_a_gradient_and_changes_the_result(name, specs):
     scenes = scenes_for(name)
@@ -80,6 +82,7 @@ def test_every_schedule_gets_a_gradient_and_changes_the_result(name, specs):
             values.zero_()
 
 
+@pytest.mark.slow
 @pytest.mark.filterwarnings("ignore:.*(barebones|LeafSpec|many workers)")
 @pytest.mark.parametrize("name", NAMES)
 def test_a_short_run_lowers_the_validation_loss(name, specs, configs):

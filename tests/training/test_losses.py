@@ -87,6 +87,7 @@ def test_a_loss_ignores_the_scale_and_survives_an_empty_sample(term):
     assert net.step.log_factors.grad.any()
 
 
+@pytest.mark.slow
 def test_an_array_is_calibrated_on_captures_without_labels(train, tmp_path):
     scenes = SourceScenes(array=td.ULA(8), gain_error=0.1, phase_error=15, sources=1, snr_db=20)
     np.savez(tmp_path / "mine.npz", data=scenes.held_out("test", 200, seed=0).data)

@@ -34,6 +34,7 @@ COMMANDS_V2 = {
 }
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", COMMANDS)
 def test_the_same_command_ends_where_the_first_release_did(name, train, tmp_path, capsys):
     folder = shutil.copytree(RUNS / name, tmp_path / "run")
@@ -78,6 +79,7 @@ def test_a_newer_key_on_the_command_line_is_never_ignored(change, train, tmp_pat
     assert "holds a run that differs" in capsys.readouterr().err
 
 
+@pytest.mark.slow
 def test_a_new_run_starts_from_an_old_one_and_can_be_repeated(train, tmp_path, capsys):
     for start in (RUNS / "fista", tmp_path):
         train(tmp_path, *COMMANDS["fista"], f"resume='{RUNS / 'fista'}'")

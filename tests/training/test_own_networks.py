@@ -88,6 +88,7 @@ def project(tmp_path, monkeypatch):
     sys.modules.pop("mine", None)
 
 
+@pytest.mark.slow
 def test_a_module_of_angles_trains_with_lightnings_defaults(tmp_path):
     network = PhaseStep()
     module = SolverModule(network, SCENES, Loss(rmspe=1))
@@ -127,6 +128,7 @@ def test_other_outputs_are_refused(output, tmp_path):
         scores(Answers(lambda *_: output), tmp_path)
 
 
+@pytest.mark.slow
 def test_the_commands_take_a_target(project, train, command, monkeypatch):
     words = "--config-dir=conf", "solver=net", "loss=angles", "solver.backend=auto"
     words += ("solver.iterations=16",)
@@ -151,6 +153,7 @@ def test_the_commands_take_a_target(project, train, command, monkeypatch):
     )
 
 
+@pytest.mark.slow
 def test_a_plain_module_keeps_its_defaults_and_sees_all_counts_at_once(project, train, capsys):
     (project / "conf/solver/lazy.yaml").write_text("_target_: mine.Lazy\ntol: 0\n")
     words = "--config-dir=conf", "solver=lazy", "solver.backend=auto", "solver.iterations=16"
@@ -168,12 +171,14 @@ def test_a_count_under_another_name_is_pointed_out(tmp_path):
         scores(network, tmp_path)
 
 
+@pytest.mark.slow
 def test_a_subclass_of_a_solver_gets_the_shared_keys(project, train):
     folder = train(project / "run", "+solver._target_=mine.Unrolled", "trainer.max_epochs=1")
     solver = td.load(folder / "solver.pt")
     assert (type(solver).__name__, solver.iterations, solver.lam_ratio) == ("Unrolled", 3, 0.1)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("words", "message"),
     [
@@ -194,6 +199,7 @@ def test_a_mistake_gets_one_line(words, message, project, train, capsys):
     assert message in line
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("words", "state", "rate"),
     [
@@ -228,6 +234,7 @@ def test_weights_have_their_own_rate_and_a_scheduler_gets_the_total():
     assert network.scale.item() == pytest.approx(0.701, abs=1e-5)
 
 
+@pytest.mark.slow
 def test_training_starts_from_saved_weights(finished, train, tmp_path):
     start = f"initial_weights={finished / 'solver.pt'}"
     train(tmp_path, start, "calibrate=true", "optimizer.learning_rate=0", "trainer.max_epochs=1")

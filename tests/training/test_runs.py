@@ -32,6 +32,7 @@ def test_a_run_leaves_its_files(finished):
     assert (log["train/loss"].count(), log["val/resolved"].count()) == (12, 3)
 
 
+@pytest.mark.slow
 def test_the_saved_solver_is_that_of_the_best_epoch(train, tmp_path):
     # At this rate the validation loss is erratic, and the last epoch is not the best.
     folder = train(tmp_path, "optimizer.learning_rate=1", "trainer.max_epochs=6", "monitor=rmse")
@@ -59,6 +60,7 @@ def test_the_estimate_command_takes_the_saved_solver(finished, tmp_path, capsys)
     assert float(numbers[0]) == pytest.approx(expected, abs=0.06)
 
 
+@pytest.mark.slow
 def test_the_seed_alone_decides_the_result(finished, train, tmp_path):
     again = train(tmp_path / "again", "data.workers=1", "trainer.enable_progress_bar=true")
     assert torch.equal(weights(again), weights(finished))
@@ -79,6 +81,7 @@ commands.train()
 """
 
 
+@pytest.mark.slow
 def test_a_killed_run_resumes_to_the_same_weights(finished, train, train_apart, tmp_path):
     folder = tmp_path / "run"
     assert train_apart(["-c", KILLED], folder) == -signal.SIGKILL
@@ -90,6 +93,7 @@ def test_a_killed_run_resumes_to_the_same_weights(finished, train, train_apart, 
     assert torch.equal(weights(folder, "solver.pt"), weights(finished, "solver.pt"))
 
 
+@pytest.mark.slow
 def test_a_version_1_checkpoint_resumes(train, tmp_path):
     start = FIXTURES / "checkpoint_v1.ckpt"
     train(tmp_path, f"resume='{start}'", "solver.iterations=4", "trainer.max_epochs=3")
@@ -97,6 +101,7 @@ def test_a_version_1_checkpoint_resumes(train, tmp_path):
     assert 0 < (weights(tmp_path) - weights(FIXTURES, start.name)).abs().max() < 0.1
 
 
+@pytest.mark.slow
 def test_another_run_in_the_folder_is_replaced_on_request_only(finished, train, tmp_path, capsys):
     folder = Path(shutil.copytree(finished, tmp_path / "run"))
     for resume in ("true", finished):
@@ -108,6 +113,7 @@ def test_another_run_in_the_folder_is_replaced_on_request_only(finished, train, 
     assert not torch.equal(weights(folder), weights(finished))
 
 
+@pytest.mark.slow
 def test_a_labelled_file_trains(train, tmp_path):
     angles = torch.linspace(-50, 20, 60)[:, None] + torch.tensor([0, 30])
     powers = torch.ones(60, 2)
@@ -122,6 +128,7 @@ def test_a_labelled_file_trains(train, tmp_path):
     assert list(folder.glob("logs/*/events.out.tfevents.*"))
 
 
+@pytest.mark.slow
 def test_calibration_comes_close_to_the_true_array(train, tmp_path):
     sizes = "data.batch_size=32", "data.batches=50", "data.test_size=100", "data.snr_db=15"
     train(tmp_path, "experiment=calibration", "trainer.log_every_n_steps=50", *sizes)
@@ -129,12 +136,14 @@ def test_calibration_comes_close_to_the_true_array(train, tmp_path):
     assert score(tmp_path, "trained", "rmse") < 1.5 * true < score(tmp_path, "untrained", "rmse")
 
 
+@pytest.mark.slow
 def test_the_unrolling_experiment_searches_lambda(train, tmp_path):
     train(tmp_path, "experiment=unrolled_fista", "compare.fixed_500.iterations=20")
     assert score(tmp_path, "fixed_16", "resolved") > 0.3
     assert len(set(read_table(tmp_path / "results.csv")["solver"])) == 5
 
 
+@pytest.mark.slow
 def test_the_channel_experiment_lowers_the_tap_error(train, tmp_path):
     small = "data.pilots=64", "data.taps=60", "data.profile=[[0,120,400],[0,-3,-6]]"
     train(tmp_path, "experiment=unrolled_channel", "compare.fixed_500=null", *small)
@@ -142,6 +151,7 @@ def test_the_channel_experiment_lowers_the_tap_error(train, tmp_path):
     assert score(tmp_path, "Cramer-Rao bound", "tap_error") < errors[0] < 0.9 * errors[1]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("override", "message"),
     [
@@ -188,6 +198,7 @@ def test_a_gpu_run_equals_the_cpu_run(finished, train, tmp_path):
     torch.testing.assert_close(weights(tmp_path), weights(finished), rtol=0, atol=1e-2)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("change", "message"),
     [

@@ -19,6 +19,7 @@ def assert_same_run(folder, other, tolerance=0.0):
         torch.testing.assert_close(*states, rtol=0, atol=tolerance)
 
 
+@pytest.mark.slow
 def test_a_two_by_two_sweep_is_gathered(train, command, tmp_path, capsys):
     train(tmp_path, "-m", "solver=fista,cel0", "solver.iterations=2,4", "trainer.max_epochs=1")
     solvers = [td.load(tmp_path / f"{job}/solver.pt") for job in range(4)]
@@ -40,6 +41,7 @@ def test_a_two_by_two_sweep_is_gathered(train, command, tmp_path, capsys):
     assert set(pd.read_csv(tmp_path / "sweep.csv")["job"]) == {0, 1, 2}
 
 
+@pytest.mark.slow
 def test_a_failed_job_is_named_and_the_rest_still_run(train, tmp_path, capsys):
     with pytest.raises(SystemExit, match="2"):
         train(tmp_path, "-m", "data.snapshots=0,4", "trainer.max_epochs=1")
@@ -47,6 +49,7 @@ def test_a_failed_job_is_named_and_the_rest_still_run(train, tmp_path, capsys):
     assert (tmp_path / "1/solver.pt").exists()
 
 
+@pytest.mark.slow
 def test_the_joblib_launcher_gives_the_same_run(finished, train_apart, tmp_path):
     launcher = "hydra/launcher=joblib", "hydra.launcher.n_jobs=2"
     assert train_apart(SCRIPT, tmp_path / "sweep", "-m", *launcher, "seed=0,1") == 0
@@ -54,6 +57,7 @@ def test_the_joblib_launcher_gives_the_same_run(finished, train_apart, tmp_path)
     assert (tmp_path / "sweep/1/results.csv").exists()
 
 
+@pytest.mark.slow
 def test_the_submitit_launcher_gives_the_same_run(finished, train_apart, tmp_path):
     assert train_apart(SCRIPT, tmp_path / "sweep", "-m", "hydra/launcher=submitit_local") == 0
     assert list((tmp_path / "sweep/.submitit").glob("*/*_result.pkl"))
@@ -67,6 +71,7 @@ def accumulated(train, tmp_path_factory):
     return train(tmp_path_factory.mktemp("accumulated"), *options)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("in_sweep", [False, True])
 def test_two_ranks_equal_one_with_twice_the_batch(in_sweep, accumulated, train_apart, tmp_path):
     # In a sweep the ranks are spawned, and a worker of joblib is the hardest place for that.
@@ -111,6 +116,7 @@ def test_gathering_refuses_bad_tables(damage, message, job, command, tmp_path, c
     assert message in capsys.readouterr().err
 
 
+@pytest.mark.slow
 def test_a_refused_sweep_does_not_relabel_earlier_results(train, command, tmp_path):
     train(tmp_path, "-m", "data.snr_db=-5,5", "trainer.max_epochs=1")
     with pytest.raises(SystemExit):

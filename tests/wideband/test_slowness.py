@@ -60,6 +60,7 @@ def test_votes_also_give_speeds():
     assert found.speeds == approx([300, 500], rel=0.03)
 
 
+@pytest.mark.slow
 def test_independent_noise_is_no_source_even_in_gusts():
     rng = np.random.default_rng(0)
     noise = rng.normal(size=(60, 4, 1000)) * [[1], [3], [1], [0.5]]
