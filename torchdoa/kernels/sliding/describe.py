@@ -16,21 +16,8 @@ from torchdoa.kernels.sliding.constants import (
 )
 from torchdoa.kernels.sliding.fit import sphericity, variances
 from torchdoa.kernels.sliding.rows import DOUBLES, correlate, inner
+from torchdoa.kernels.sliding.sources import Sources
 from torchdoa.kernels.sliding.state import Problem, Work
-
-
-class Results(NamedTuple):
-    """The fields of ``solvers.sliding_l0.Sources``."""
-
-    count: np.ndarray  # type: ignore[assignment]
-    points: np.ndarray
-    errors: np.ndarray
-    powers: np.ndarray
-    noise_power: np.ndarray
-    amplitudes: np.ndarray
-    residual: np.ndarray
-    iterations: np.ndarray
-    converged: np.ndarray
 
 
 class Diagnostics(NamedTuple):
@@ -52,7 +39,7 @@ def describe(
     size: int,
     cost: float,
     energy: float,
-    out: Results,
+    out: Sources,
     checks: Diagnostics,
     sample: int,
 ) -> None:

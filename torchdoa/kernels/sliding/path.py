@@ -20,12 +20,13 @@ from torchdoa.kernels.sliding.constants import (
     SWAPS,
 )
 from torchdoa.kernels.sliding.count import Priors, decide, peak_to_average
-from torchdoa.kernels.sliding.describe import Diagnostics, Results, apparent_snapshots, describe
+from torchdoa.kernels.sliding.describe import Diagnostics, apparent_snapshots, describe
 from torchdoa.kernels.sliding.fit import evaluate, sphericity
 from torchdoa.kernels.sliding.reference import reference
 from torchdoa.kernels.sliding.rows import correlate, inner, put, squared_norm
 from torchdoa.kernels.sliding.scan import form_beams, least_useful, survey
 from torchdoa.kernels.sliding.slide import copy_points, largest, move, refine
+from torchdoa.kernels.sliding.sources import Sources
 from torchdoa.kernels.sliding.state import Geometry, Problem, Work
 
 # What one atom leaves of an unresolved pair lies within this many radians of response of it.
@@ -42,7 +43,7 @@ class Batch(NamedTuple):
     seeds: np.ndarray  # (B, S, 3): points to add before any others, or NaN; S may be 0
     # (B, K): which sources are plane waves. Given these, the results are only slid again.
     far: np.ndarray
-    results: Results
+    results: Sources
     diagnostics: Diagnostics
 
 

@@ -11,7 +11,7 @@ from torchdoa.arrays import Manifold
 from torchdoa.kernels.linear.products import padded
 from torchdoa.kernels.runtime import run_batch
 from torchdoa.kernels.sliding.count import Priors
-from torchdoa.kernels.sliding.describe import Diagnostics, Results
+from torchdoa.kernels.sliding.describe import Diagnostics
 from torchdoa.kernels.sliding.path import Batch, sliding_l0
 from torchdoa.kernels.sliding.rows import pack
 from torchdoa.kernels.sliding.state import Geometry, Problem, Work, workspace
@@ -45,7 +45,7 @@ class FusedSearch:
         lam, eigenvalues, seeds = [contiguous(v, float) for v in (lam, eigenvalues, seeds)]
         (size, sensors, columns), zeros = y.shape, np.zeros
         each = size, plan.depth
-        results = Results(
+        results = Sources(
             count=zeros(size, np.int64),
             points=zeros((*each, 3)),
             errors=zeros((*each, 3)),
@@ -71,7 +71,7 @@ class FusedSearch:
         sources = Sources(*[field if field.ndim == 1 else field[:, :width] for field in results])
 
         def refit(rows: np.ndarray, far: np.ndarray) -> Sources:
-            part = Results._make(field[rows] for field in results)
+            part = Sources(*(field[rows] for field in results))
             tested = Diagnostics._make(field[rows] for field in checks)
             self._call(plan, Batch(y[rows], priors, seeds, far[rows], part, tested))
             for field, values in zip((*results, *checks), (*part, *tested), strict=True):

@@ -1,34 +1,17 @@
-"""What a search finds, and which of its sources are far."""
+"""Sources as NumPy arrays or as tensors, and which of them are far."""
 
 import math
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 import torch
 from torch import Tensor
 
 from torchdoa.kernels.sliding.constants import PARALLAX
+from torchdoa.kernels.sliding.sources import Numbers, Sources
 from torchdoa.solvers.sliding_l0._count import Plan
 from torchdoa.solvers.sliding_l0._region import Region
-
-# The kernel gives NumPy arrays, on which a single call is several times faster. The torch path
-# gives tensors that carry gradients.
-Numbers = Any
-
-
-class Sources(NamedTuple):
-    """The sources of each sample, in any order. Entries past a sample's count are filler."""
-
-    count: Numbers  # (B,)
-    points: Numbers  # (B, K, 3): degrees of azimuth and of elevation, and wavelength / range
-    errors: Numbers  # (B, K, 3), in the same units
-    powers: Numbers  # (B, K), net of the noise
-    noise_power: Numbers  # (B,)
-    amplitudes: Numbers  # (B, K, C): S, for the C columns F that were searched
-    residual: Numbers  # (B,): |F - A S|^2
-    iterations: Numbers = None  # (B,)
-    converged: Numbers = None  # (B,)
 
 
 def library(values: Numbers) -> Any:
