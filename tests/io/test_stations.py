@@ -1,5 +1,7 @@
 """Station tables and metadata: codes, hemispheres, epochs, components and polarity."""
 
+import re
+
 import numpy as np
 import obspy
 import pytest
@@ -175,6 +177,8 @@ def test_neither_order_nor_spelling_moves_a_station(record, table, order, form, 
         ("lat,lon", "{n}°,{e}°"),
         ("lat;lon", "S{s};W{w}"),
         ("lat,lat_error,lon,Azimuth (deg from north)", "{n},0.1,{e},0"),
+        ("Latitude(s),Longitude(s)", "{n},{e}"),
+        ("lat (-90 to 90),lon (-180 to 180)", "{n},{e}"),
         ("LATS,LONGW", "{s},{w}"),
         ("Lat (oS),lon_ddw", "{s},{w}"),
         ("southlat,Wlon", "{s},{w}"),
@@ -211,6 +215,7 @@ def test_degrees_minutes_and_seconds(table):
         ("lat (arcmin),lon (arcmin)", "{n},{e}", "not understood"),
         ("lat_deg,lat_min,lon", "{n},3.5,{e}", "several columns for the latitude"),
         ("lat,-lon", "{n},{w}", "sign of '-lon'"),
+        ("lat,lon*-1", "{n},{w}", "sign of 'lon"),
         ("lat,lon,side", "{n},{w},W", "'side' may give the hemisphere"),
         ("N,W", "{n},{w}", "holds fractions"),
         ("lat,east", "{n},{e}", "named longitude"),
@@ -317,6 +322,15 @@ def test_metadata_places_stations_and_channels(record, metadata, level):
     assert_placed(read_positions(path, recording=record()))
     assert_placed(record(ARRAY.replace("XX", "").lower(), stations=path).positions)
     assert position_unit(path) == "metres"
+
+
+@pytest.mark.parametrize("metadata", ["STATIONXML"], indirect=True)
+def test_channels_without_a_depth_keep_their_places(record, metadata):
+    path = metadata(channels(ELEMENTS))
+    text, removed = re.subn("<Depth.*?</Depth>", "", path.read_text())
+    path.write_text(text)
+    assert removed == 3
+    assert_placed(record(ELEMENTS, stations=path).positions)
 
 
 def test_station_text_as_data_centres_and_editors_leave_it(record, table):

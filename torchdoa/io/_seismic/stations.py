@@ -132,6 +132,8 @@ def _epochs(path: Path) -> list[Epoch]:
 def _xml_epochs(content: bytes) -> Iterator[Epoch]:
     # Responses are slow to read, and matter only for the sign of the sensitivity.
     level = "response" if re.search(rb"Value>\s*-", content) else "channel"
+    # ObsPy drops a channel with no depth, which would then take its station's place and polarity.
+    content = re.sub(rb"</Elevation>(?!\s*<Depth)", rb"\g<0><Depth>0</Depth>", content)
     obspy = seismic_library("obspy")
     for network in obspy.read_inventory(io.BytesIO(content), "STATIONXML", level=level):
         for station in network:

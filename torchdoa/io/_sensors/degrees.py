@@ -133,8 +133,8 @@ def _warn_of_remarks(path: Path, name: Name, side: str) -> None:
 def _header_sign(text: str, hemispheres: dict[str, int]) -> tuple[int, bool]:
     """Return -1 if a header counts south or west, and whether it does so in so many words."""
     # A minus touches one word, as in "+E/-W", where a hyphen touches two or none.
-    spelled = re.sub(r"(?<![\w-])-(?=[^\W\d])|(?<=[^\W\d])-(?![\w-])", " minus ", text)
-    spelled = re.sub(r"['\u2019]s\b|\+/-|(?i:wgs?|w) ?84", " ", spelled)
+    spelled = re.sub(r"(?<![\w-])-(?=[^\W\d])|(?<=[^\W\d])-(?![\w-])|(?<!\w)-1\b", " minus ", text)
+    spelled = re.sub(r"['\u2019]s\b|(?<=itude)\(s\)|\+/-|(?i:wgs?|w) ?84", " ", spelled)
     words = list(map(_plain_side, words_of(spelled.replace("+", " plus "))))
     sides = [hemispheres[word] for word in words if word in hemispheres]
     signs = [_SIGNS[word] for word in words if word in _SIGNS]
