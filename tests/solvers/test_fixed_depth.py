@@ -192,6 +192,15 @@ def test_a_covariance_of_few_snapshots_exports(tmp_path):
     np.testing.assert_allclose(angles, net(data, 2).angles, atol=1e-3)
 
 
+@pytest.mark.slow
+def test_the_steps_off_the_grid_export_as_onnx(tmp_path):
+    net = layers(td.FISTA, iterations=1, lam_ratio=0.1, **OPTIONS)
+    export(net, tmp_path / "a.onnx", snapshots=7, num_sources=2)
+    session = onnxruntime.InferenceSession(tmp_path / "a.onnx")
+    angles, _ = session.run(None, {"data": torch.view_as_real(DATA).numpy()})
+    np.testing.assert_allclose(angles, net(DATA, 2).angles.detach(), atol=1e-3)
+
+
 @pytest.mark.parametrize(
     ("solver", "name", "count", "cause"),
     [

@@ -14,7 +14,7 @@ from torch import Tensor
 from torch.utils._pytree import tree_map_only
 
 from torchdoa.exporting import _onnx_linalg as linalg
-from torchdoa.exporting._real_arithmetic import Pair, call_on_parts, is_complex
+from torchdoa.exporting._real_arithmetic import Pair, call_on_parts, cosine, is_complex
 from torchdoa.exporting._replay import Replay
 
 _OPSET = 18
@@ -115,7 +115,8 @@ def _put(values: Tensor, indices: Any, entries: Tensor, accumulate: bool = False
 _SUBSTITUTES: dict[str, Callable[..., Any]] = {
     "complex": lambda real, imag: Pair(*torch.broadcast_tensors(real, imag)),
     "view_as_complex": lambda parts: Pair(parts[..., 0], parts[..., 1]),
-    "polar": lambda size, phase: Pair(size * phase.cos(), size * phase.sin()),
+    "polar": lambda size, phase: Pair(size * cosine(phase), size * phase.sin()),
+    "cos": cosine,
     "_neg_view": torch.neg,
     "view": torch.reshape,
     "sort": _sorted,

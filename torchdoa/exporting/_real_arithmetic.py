@@ -48,6 +48,11 @@ def call_on_parts(name: str, operation: Callable[..., Any], args: Any, kwargs: A
     return tree_map(Pair, *(operation(*part, **kwargs) for part in parts))
 
 
+def cosine(angle: Tensor) -> Tensor:
+    """Older versions of onnxruntime have the sine in double precision, but not the cosine."""
+    return 1 - 2 * (angle / 2).sin().square() if angle.dtype == torch.float64 else angle.cos()
+
+
 def _parts(value: Any) -> tuple[Any, Any]:
     """Return the real part, and the imaginary part or None."""
     return (value.real, value.imag) if isinstance(value, Pair | complex) else (value, None)
@@ -141,7 +146,7 @@ _RULES: dict[str, Callable[..., Any]] = {
     "full_like": _filled,
     "_conj": lambda _, z: Pair(z.real, -z.imag),
     "conj_physical": lambda _, z: Pair(z.real, -z.imag),
-    "exp": lambda _, z: Pair(z.real.exp() * z.imag.cos(), z.real.exp() * z.imag.sin()),
+    "exp": lambda _, z: Pair(z.real.exp() * cosine(z.imag), z.real.exp() * z.imag.sin()),
     "scalar_tensor": lambda make, z, **kwargs: Pair(make(z.real, **kwargs), make(z.imag, **kwargs)),
     "sym_size": lambda size, z, axis: size(z.real, axis),
     "view_as_real": lambda _, z: torch.stack([z.real, z.imag], dim=-1),
