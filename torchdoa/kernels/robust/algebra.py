@@ -30,7 +30,14 @@ def transposed(matrix: np.ndarray) -> np.ndarray:
 
 @allocating
 def product(left: np.ndarray, right: np.ndarray) -> np.ndarray:
-    return np.dot(left, right)
+    if len(left) != 1 or right.shape[1] != 1:
+        return np.dot(left, right)
+    # Numba would call zdotu. If torch has loaded MKL, whose zdotu returns its value another way
+    # than that of an older SciPy, this crashes.
+    result = np.zeros((1, 1), left.dtype)
+    for n in range(len(right)):
+        result[0, 0] += left[0, n] * right[n, 0]
+    return result
 
 
 @allocating
