@@ -1,3 +1,4 @@
+import logging
 from pathlib import Path
 
 import pytest
@@ -21,6 +22,19 @@ settings.load_profile("seeded")
 
 # The suite runs in several processes, and its problems are too small to gain from threads.
 torch.set_num_threads(1)
+
+
+@pytest.fixture(autouse=True)
+def logging_as_before():
+    """Hydra sets up the process's logging, on a stream that pytest closes after the test."""
+    loggers = logging.getLogger(), logging.getLogger("hydra")
+    before = [(logger.level, list(logger.handlers)) for logger in loggers]
+    yield
+    for logger, (level, handlers) in zip(loggers, before, strict=True):
+        logger.setLevel(level)
+        for handler in set(logger.handlers) - set(handlers):
+            if type(handler) in (logging.StreamHandler, logging.FileHandler):
+                logger.removeHandler(handler)
 
 
 @pytest.fixture(scope="session")

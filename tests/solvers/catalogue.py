@@ -18,7 +18,7 @@ class ProximalGradient(td.ProximalGradient):
     """On the l2,1 penalty, at a lambda that follows the data's scale as the other defaults do."""
 
     def __init__(self, model, **settings):
-        super().__init__(model, td.penalties.L1(1.0), **{"momentum": True, "tol": 1e-4, **settings})
+        super().__init__(model, td.penalties.L1(1.0), **{"momentum": True, **settings})
 
     def default_lam(self, problem):
         # Its lambda multiplies a penalty in the data's units.

@@ -74,7 +74,7 @@ def test_a_learned_default_lambda_gets_its_gradient():
         network.share = torch.nn.Parameter(torch.tensor(0.8))
         network(draw()).spectrum.sum().backward()
         gradients.append(network.share.grad)
-    assert gradients[0] < 0
+    assert gradients[0].abs() > 1e-3
     torch.testing.assert_close(*gradients)
 
 

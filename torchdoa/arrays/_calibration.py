@@ -99,6 +99,7 @@ def _corrections(angles: np.ndarray, fit: PatternFit) -> np.ndarray:
     # Each correction is a bell that has fallen to a quarter at the next row. The ridge keeps two
     # rows at nearly one angle from being told apart by huge ones.
     spread = np.exp(-((0.3 * step * _HARMONICS) ** 2))
+    spread[spread < 1e-12] = 0  # MKL's solver turns subnormal numbers into NaN.
     spread /= np.linalg.norm(spread)
     design = waves.T * spread
     normal = design.conj().T @ design + 0.03 * np.eye(len(spread))
