@@ -27,7 +27,7 @@ def test_a_two_by_two_sweep_is_gathered(train, command, tmp_path, capsys):
     assert sorted((type(s).__name__, s.iterations) for s in solvers) == sorted(expected)
 
     command("gather", tmp_path)
-    table = pd.read_csv(tmp_path / "sweep.csv")
+    table = pd.read_csv(tmp_path / "sweep.csv", float_precision="round_trip")
     for job, solver in enumerate(solvers):
         rows = table[table["job"] == job]
         assert set(rows["config.solver"]) == {type(solver).__name__.lower()}
@@ -96,7 +96,7 @@ def job(tmp_path):
 def test_version_1_results_are_gathered_and_names_stay_text(job, command, tmp_path):
     job.write_text(job.read_text().replace("untrained", "=1+$\\x$[/b]"))
     command("gather", tmp_path)
-    table = pd.read_csv(tmp_path / "sweep.csv")
+    table = pd.read_csv(tmp_path / "sweep.csv", float_precision="round_trip")
     assert list(table["value"]) == list(pd.read_csv(job)["value"])
     assert table["solver"][0] == "'=1+$\\x$[/b]"
 

@@ -102,7 +102,7 @@ def write_table(table: pd.DataFrame, path: Path) -> None:
 
 def read_table(path: Path) -> pd.DataFrame:
     with reading(path):
-        table = pd.read_csv(path, converters={"solver": str})
+        table = pd.read_csv(path, converters={"solver": str}, float_precision="round_trip")
         if "version" in table and (table["version"] > VERSION).any():
             raise Refusal(f"its format is newer than version {VERSION}; upgrade torchdoa")
         if not {"version", *Row._fields} <= set(table):
