@@ -17,7 +17,15 @@ from torchdoa.kernels.waiting import compiling
 # The others measure accuracy or train networks, for minutes each, and run only when named.
 SPEED = (
     *("group_lasso", "music", "numpy_loops", "off_grid", "single_call", "threads"),
-    *("training_step", "wideband", "sizes", "long_lines", "scaling", "start_up"),
+    *(
+        "training_step",
+        "wideband",
+        "sizes",
+        "long_lines",
+        "scaling",
+        "start_up",
+        "pretrained_speed",
+    ),
 )
 
 

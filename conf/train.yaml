@@ -37,7 +37,7 @@ solver:
 # true learns the array's gains and phases. Or a list of gains, phases, offsets and coupling.
 calibrate: false
 
-# A saved solver whose weights the training starts from.
+# A saved solver whose weights the training starts from, or pretrained for those of td.pretrained.
 initial_weights: null
 
 # The weights of the terms that the loss group leaves out.

@@ -21,7 +21,7 @@ EVERY = {
     **dict.fromkeys(["noise_floor_db", "noisy_sensor_db", "channel_gain_db"], 6),
     **dict.fromkeys(["failed", "flipped", "swapped", "impulsive", "diffuse", "dc_offset"], 1),
     **dict.fromkeys(["stretch", "position", "coupling", "gain", "noise_correlation"], 0.1),
-    **dict.fromkeys(["delay", "iq_imbalance", "clipping"], 0.2),
+    **dict.fromkeys(["delay", "iq_imbalance", "clipping", "distortion", "multipath"], 0.2),
 }
 close = torch.testing.assert_close
 
@@ -104,6 +104,18 @@ def test_levels_have_the_stated_range():
     noisy = draw(snr_db=0, noisy_sensor_db=20).sensor_noise
     assert (noisy.sort().values.round() == torch.tensor([1, 1, 1, 1, 1, 100])).all()
     assert noisy.argmax(1).unique().tolist() == [0, 1, 2, 3, 4, 5]
+
+
+def test_distortion_is_a_constant_factor_of_each_source_and_sensor():
+    errors = responses(draw(distortion=0.2, batch=2000)) - 1
+    close(errors, errors[..., :1].expand_as(errors))
+    assert errors.abs().square().mean().sqrt() == pytest.approx(0.2, rel=0.03)
+
+
+def test_echoes_are_coherent_and_have_their_share_of_the_power():
+    echoes = responses(draw(multipath=0.1, batch=4000)) - 1
+    close(echoes, echoes[..., :1].expand_as(echoes))
+    assert echoes.abs().square().mean() == pytest.approx(0.1, rel=0.05)
 
 
 def test_a_diffuse_field_has_the_coherence_of_a_von_mises_density():

@@ -44,6 +44,7 @@ ROOMS = {
         "LFBF",
         "LISTA",
         "ProximalGradient",
+        "SBLNet",
         "SlidingFrankWolfe",
         "SlidingL0",
     ],
@@ -65,6 +66,7 @@ ROOMS = {
     "io": [],
     "storage": ["load", "save"],
     "exporting": ["export"],
+    "trained": ["pretrained"],
     "plots": [],
 }
 _HOMES = {name: room for room, names in ROOMS.items() for name in names}
@@ -87,6 +89,7 @@ if TYPE_CHECKING:
         simulation,
         solvers,
         storage,
+        trained,
         unrolling,
         wideband,
     )
@@ -127,10 +130,12 @@ if TYPE_CHECKING:
         LISTA,
         GroupMCP,
         ProximalGradient,
+        SBLNet,
         SlidingFrankWolfe,
         SlidingL0,
     )
     from torchdoa.storage import load, save
+    from torchdoa.trained import pretrained
     from torchdoa.unrolling import Solver
     from torchdoa.wideband import CSSM, SRPPHAT, Wideband
 

@@ -28,7 +28,16 @@ class ProximalGradient(td.ProximalGradient):
         return td.Solver._all_layers(self, problem, request)
 
 
-ESTIMATORS = [*SOLVERS, ADMM, td.SBL, IAA, ProximalGradient, td.RobustML, *BASELINES]
+class SBLNet(td.SBLNet):
+    """With the shipped weights."""
+
+    def __init__(self, model):
+        super().__init__(model)
+        weights = dict(td.pretrained(td.ULA(8)).named_parameters())
+        self.requires_grad_(False).load_state_dict(weights, strict=False)
+
+
+ESTIMATORS = [*SOLVERS, ADMM, td.SBL, IAA, ProximalGradient, SBLNet, td.RobustML, *BASELINES]
 
 ARRAY = td.ULA(8)
 ANGLES = [-20.3, 30.4]

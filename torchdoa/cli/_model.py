@@ -19,8 +19,10 @@ from torchdoa.dictionaries import CovarianceDictionary, SteeringDictionary
 from torchdoa.estimates import Estimator
 from torchdoa.io import Recording
 from torchdoa.robust import RobustML
+from torchdoa.solvers import SBLNet
 
 _EAST = 90.0
+_NOT_FOR_THE_NETWORK = ("noise", "range", *(name for name in SETTINGS if name != "false_alarm"))
 _DICTIONARIES = {"steering": SteeringDictionary, "covariance": CovarianceDictionary}
 
 
@@ -32,7 +34,15 @@ def prepare(options: Options) -> tuple[nn.Module, Source]:
     geometry = require(find_geometry(options, is_wideband=options.is_wideband))
     if options.is_wideband:
         return _wideband(options, geometry)
+    if options.solver_name == "pretrained":
+        return _pretrained(options, geometry)
     kind, dictionary = _method(options, geometry.array.sensors)
+    is_crowded = (options.sources or 0) >= geometry.array.sensors
+    if is_crowded and not options.given("solver", "dictionary", *_NOT_FOR_THE_NETWORK):
+        network, source = _pretrained(options, geometry)
+        # FISTA on the covariance takes a count that the network was not trained for.
+        if (options.sources or 0) <= network.source_limit():
+            return network, source
     settings = _settings(options, kind)
     if options.noise and kind is not RobustML:
         raise ValueError(f"{kind.__name__} takes no --noise: leave it out")
@@ -42,6 +52,17 @@ def prepare(options: Options) -> tuple[nn.Module, Source]:
     array = narrowband_array(geometry, options, source.frequency)
     search = _search(options, source) | ({"ranges": "auto"} if options.range else {})
     return kind(dictionary(array, **search), **settings), source
+
+
+def _pretrained(options: Options, geometry: Geometry) -> tuple[SBLNet, Source]:
+    if unused := options.given(*_NOT_FOR_THE_NETWORK):
+        raise ValueError(f"pretrained takes no {unused[0]}: leave it out")
+    if (options.dictionary or "steering").lower() != "steering":
+        raise ValueError("pretrained has the steering dictionary only: leave out --dictionary")
+    source = _source(options, geometry.array.sensors, geometry.recording)
+    array = narrowband_array(geometry, options, source.frequency)
+    settings = _search(options, source) | _settings(options, torchdoa.pretrained)
+    return torchdoa.pretrained(array, **settings), source
 
 
 def heading(options: Options, source: Source) -> float | None:
@@ -79,7 +100,7 @@ def _search(options: Options, source: Source) -> dict[str, Any]:
     return {"grid": grid, "elevations": "auto" if options.elevation else None}
 
 
-def _settings(options: Options, kind: type, *others: str) -> dict[str, Any]:
+def _settings(options: Options, kind: Any, *others: str) -> dict[str, Any]:
     """Return the keyword arguments of ``kind``, from all options that give one but ``others``."""
     settings = {}
     for option, keyword in SETTINGS.items():
@@ -113,6 +134,8 @@ def _method(options: Options, sensors: int) -> tuple[type[Estimator], Any]:
 def _wideband(options: Options, geometry: Geometry) -> tuple[wideband.FrontEnd, Source]:
     if geometry.unit == "wavelengths":
         raise ValueError(f"--band needs positions in metres, but {options.array} has wavelengths")
+    if options.solver_name == "pretrained":
+        raise ValueError("the pretrained network is narrowband: leave out --solver, or --band")
     if options.solver_name in FRONT_ENDS:
         kind = getattr(wideband, options.solver_name)
         if unused := options.given("method", *SETTINGS):

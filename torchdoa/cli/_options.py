@@ -16,9 +16,9 @@ SOLVERS = [
     name
     for room in ("solvers", "robust", "baselines")
     for name in torchdoa.ROOMS[room]
-    # The first is a base class, and the second needs a penalty.
-    if name[0].isupper() and name not in ("Solver", "ProximalGradient")
-]
+    # The first is a base class, the second needs a penalty, and the third needs weights.
+    if name[0].isupper() and name not in ("Solver", "ProximalGradient", "SBLNet")
+] + torchdoa.ROOMS["trained"]
 # The options that become keyword arguments of a solver.
 SETTINGS = {
     "lam": "lam",
@@ -89,7 +89,7 @@ class Options(Inputs):
             "Search",
             "--solver NAME",
             f"{', '.join(SOLVERS)}; {' or '.join(FRONT_ENDS)} for a band; or the file of a saved "
-            "solver. By default RobustML, or FISTA on the covariance dictionary.",
+            "solver. By default RobustML, or pretrained for as many sources as sensors or more.",
         ),
     ] = None
     import_: Annotated[
@@ -107,7 +107,7 @@ class Options(Inputs):
         option(
             "Search",
             "--dictionary KIND",
-            "steering, or covariance for more uncorrelated sources than sensors.",
+            "steering, or covariance for uncorrelated sources.",
         ),
     ] = None
     grid: Annotated[

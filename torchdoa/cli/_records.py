@@ -35,11 +35,13 @@ PER_SOURCE = {
     "speed_errors": Column("speed_error", "Std. error", ".2g"),
     "powers": Column("power", "Power", ".4g"),
     "spreads": Column("spread", "Spread (deg)", ".2g"),
+    "probabilities": Column("probability", "Probability", ".2f"),
 }
 _FIELDS = (
-    *(name for name in PER_SOURCE if name != "spreads"),
+    *(name for name in PER_SOURCE if name not in ("spreads", "probabilities")),
     *("count", "noise_power", "iterations", "converged"),
     *("reliable", "doubts", "detection", "beyond_dynamic_range", "spreads", "left_out"),
+    "probabilities",
 )
 
 

@@ -120,6 +120,21 @@ class Grid(nn.Module):
         """The range of each point, ``(N,)``, in the unit of the positions."""
         return None if self.inverse_ranges is None else 1 / self.inverse_ranges
 
+    @property
+    def sectors(self) -> list[tuple[float, float]]:
+        """The first and last azimuth of each run of neighbours. A full circle is one of 360."""
+        azimuths = self.axes[0]
+        (before, after), same = _chain(azimuths, periodic=self.angular)
+        sectors = []
+        for first in np.unique(same[before == same]):
+            last = first
+            while after[last] != last:
+                last = after[last]
+            sectors.append(
+                (azimuths[first], azimuths[first] + (azimuths[last] - azimuths[first]) % 360)
+            )
+        return sectors or [(self.limits[0], self.limits[0] + 360)]
+
     def __len__(self) -> int:
         return len(self.angles)
 

@@ -2,6 +2,7 @@
 
 from torchdoa.checks import ModelWarning
 from torchdoa.estimates._beams import beam_powers, chunk_size, double_atoms, quadratic_forms
+from torchdoa.estimates._doubt import Doubt
 from torchdoa.estimates._estimator import Estimator, Model, full_precision
 from torchdoa.estimates._peaks import RIPPLE, Peaks, find_peaks, highest_peak
 from torchdoa.estimates._pursuit import (

@@ -13,7 +13,7 @@ from torch.utils import _pytree as pytree
 # Every other tensor of an estimate has the batch axes, and one width in all samples.
 _SHARED = ("grid", "grid_elevations", "grid_ranges", "grid_speeds")
 _PER_SOURCE = (
-    *("angles", "elevations", "ranges", "speeds", "powers", "spreads"),
+    *("angles", "elevations", "ranges", "speeds", "powers", "spreads", "probabilities"),
     *("standard_errors", "elevation_errors", "range_errors", "speed_errors"),
 )
 
@@ -68,6 +68,7 @@ class Estimate:
             unit of the positions (infinite for a far source), and in that unit per second.
         standard_errors, elevation_errors, range_errors, speed_errors: ``(K,)`` in the same units.
         spreads: ``(K,)`` the standard deviation of each source's directions, in degrees.
+        probabilities: ``(K,)`` that a source lies within a seventh of a beamwidth of each angle.
         objective, iterations, converged: ``()`` of iterative solvers.
         noise_power: ``()`` per sensor.
         reliable: ``()`` false if the data does not fit the array, or the count cannot be verified.
@@ -101,6 +102,7 @@ class Estimate:
     speeds: Tensor | None = None
     speed_errors: Tensor | None = None
     spreads: Tensor | None = None
+    probabilities: Tensor | None = None
     reliable: Tensor | None = None
     doubts: Tensor | None = None
     beyond_dynamic_range: Tensor | None = None

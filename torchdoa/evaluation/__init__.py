@@ -1,5 +1,6 @@
 """Labelled scenes, Monte Carlo comparisons on them, and the tables and figures of their results."""
 
+from torchdoa.evaluation._any_array import AnyArrayScenes, ArrayBatch
 from torchdoa.evaluation._channels import ChannelScenes
 from torchdoa.evaluation._config import call, check_keys, construct, factory
 from torchdoa.evaluation._contenders import (
@@ -9,6 +10,7 @@ from torchdoa.evaluation._contenders import (
     candidates,
     measure,
     named,
+    solved_on_own_array,
     takes_dictionary,
     target_of,
 )
@@ -33,4 +35,11 @@ from torchdoa.evaluation._scenes import (
 )
 from torchdoa.evaluation._sources import SourceScenes
 
-__all__ = ["ChannelScenes", "LabelledScenes", "MonteCarlo", "SourceScenes", "UnlabelledScenes"]
+__all__ = [
+    "AnyArrayScenes",
+    "ChannelScenes",
+    "LabelledScenes",
+    "MonteCarlo",
+    "SourceScenes",
+    "UnlabelledScenes",
+]

@@ -15,11 +15,13 @@ from torchdoa.arrays import Array
 from torchdoa.checks import ModelWarning, one_of
 from torchdoa.dictionaries import CovarianceDictionary, Dictionary, SteeringDictionary
 from torchdoa.estimates import Estimate, Estimator
+from torchdoa.evaluation._any_array import ArrayBatch
 from torchdoa.evaluation._config import call, construct, find
 from torchdoa.evaluation._display import BOUND
-from torchdoa.evaluation._modules import evaluating, lam_of
+from torchdoa.evaluation._modules import estimate_with, evaluating, lam_of
 from torchdoa.evaluation._results import METRICS, Row, summarise
 from torchdoa.evaluation._scenes import ArrayScenes, Batch, Scenes
+from torchdoa.solvers import SBLNet
 
 # A class name, the path of a saved solver, a module, or a mapping of arguments with either
 # "kind": one of our class names, or "_target_": the import path of any class or function.
@@ -64,7 +66,8 @@ def _name(spec: Spec) -> str:
 
 def _kinds() -> dict[str, str]:
     rooms = torchdoa.ROOMS
-    return {_folded(name): name for name in rooms["solvers"] + rooms["robust"] + rooms["baselines"]}
+    names = rooms["solvers"] + rooms["robust"] + rooms["trained"] + rooms["baselines"]
+    return {_folded(name): name for name in names}
 
 
 def _folded(name: str) -> str:
@@ -123,6 +126,8 @@ def _on_model(
         raise ValueError(f"{wanted or name} needs an array: a channel has its pilot matrix")
     if array is not None and target is torchdoa.estimate:
         return Recommended(array, options)
+    if target is torchdoa.pretrained and isinstance(scenes, ArrayScenes):
+        options.setdefault("grid", scenes.search_grid)
 
     def dictionary() -> Dictionary:
         if not isinstance(scenes, ArrayScenes):
@@ -183,12 +188,47 @@ def trial_scores(estimator: nn.Module, scenes: Scenes, batch: Batch) -> dict[str
     with evaluating(estimator), warnings.catch_warnings():
         # Among thousands of trials some are always doubtful, and the scores say how that ends.
         warnings.simplefilter("ignore", ModelWarning)
-        parts = [
-            scenes.assess(estimator, scenes.solve(estimator, group), group)
-            for start in range(0, len(batch.data), 4096)
-            for _, group in batch.take(slice(start, start + 4096)).by_count()
-        ]
+        if isinstance(batch, list):
+            parts = [solved_on_own_array(estimator, scenes, part) for part in batch]
+        else:
+            parts = [
+                scenes.assess(estimator, scenes.solve(estimator, group), group)
+                for start in range(0, len(batch.data), 4096)
+                for _, group in batch.take(slice(start, start + 4096)).by_count()
+            ]
     return {metric: torch.cat([part[metric] for part in parts]) for metric in parts[0]}
+
+
+def solved_on_own_array(estimator: nn.Module, scenes: Any, part: ArrayBatch) -> dict[str, Tensor]:
+    """Return the scores of an estimator's twin on the array of these scenes."""
+    with warnings.catch_warnings(action="ignore"):  # Some arrays are meant to be ambiguous.
+        twin, data = _twin(estimator, part), part.batch.data
+        if not scenes.known_count:
+            return scenes.scores(estimate_with(twin, data, None), part)
+        counts, scores = part.batch.angles.isfinite().sum(1), []
+        for count in counts.unique().tolist():
+            group = part.take(counts == count)
+            scores.append(
+                scenes.scores(estimate_with(twin, group.batch.data, count or None), group)
+            )
+    return {metric: torch.cat([one[metric] for one in scores]) for metric in scores[0]}
+
+
+def _twin(estimator: nn.Module, part: ArrayBatch) -> nn.Module:
+    dictionary = part.dictionary
+    if isinstance(estimator, SBLNet):
+        return estimator.for_dictionary(dictionary, mesh=part.mesh)
+    if isinstance(estimator, Recommended):
+        grid, elevations = dictionary.points.axes
+        return Recommended(
+            dictionary.array, estimator.options | {"grid": grid, "elevations": elevations}
+        )
+    if isinstance(estimator, Estimator) and next(estimator.parameters(), None) is None:
+        return type(estimator)(dictionary, **estimator.settings())
+    raise ValueError(
+        f"this {type(estimator).__name__} is bound to one array, but these scenes have many: use "
+        "an SBLNet or an estimator without weights, or other scenes"
+    )
 
 
 def best_of(options: list[nn.Module], scenes: Scenes, batch: Batch, metric: str) -> nn.Module:
@@ -210,6 +250,6 @@ def measure(
 
 def bound_rows(batch: Batch, metrics: Sequence[str]) -> list[Row]:
     """Return the Cramer-Rao bound on whichever metric is an error, if the batch has one."""
-    if batch.bound is None:
+    if isinstance(batch, list) or batch.bound is None:
         return []
     return [summarise(BOUND, name, batch.bound) for name in metrics if not METRICS[name].is_share]

@@ -32,6 +32,7 @@ METRICS = {
     "rmse": Metric("RMSE (degrees)", False, False, 0.5),
     "outliers": Metric("share of sources missed or far off", True, False),
     "count": Metric("share with the right count", True, True),
+    "too_many": Metric("share with too many sources", True, False),
     "support": Metric("share with the exact support", True, True),
     "tap_error": Metric("summed squared tap error", False, False),
     "unresolved": Metric("share of scenes not resolved", True, False),

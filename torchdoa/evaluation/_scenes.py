@@ -50,14 +50,22 @@ class Batch(NamedTuple):
     def by_count(self) -> Iterator[tuple[int, "Batch"]]:
         """Yield the samples of each source count and length, free of padding, with that count."""
         counts, longest = self.angles.isfinite().sum(1), self.data.shape[2]
-        lengths = longest - (self.data != 0).any(1).flip(1).byte().argmax(1)
-        shapes = counts * (longest + 1) + lengths
+        shapes = counts * (longest + 1) + self._lengths()
         for shape in shapes.unique().tolist():
             count, length = divmod(shape, longest + 1)
             data, angles, powers, signals, bound = self.take(shapes == shape)
             signals = None if signals is None else signals[:, :count, :length]
             labels = angles[:, :count], powers[:, :count], signals, bound
             yield count, Batch(data[..., :length], *labels)
+
+    def by_length(self) -> Iterator[tuple[Tensor, Tensor]]:
+        """Yield the data of each length, free of padding, and its angles."""
+        lengths = self._lengths()
+        for length in lengths.unique().tolist():
+            yield self.data[lengths == length, :, :length], self.angles[lengths == length]
+
+    def _lengths(self) -> Tensor:
+        return self.data.shape[2] - (self.data != 0).any(1).flip(1).byte().argmax(1)
 
 
 class Scenes:

@@ -9,6 +9,7 @@ from typing import Any
 
 import numpy as np
 from torch import Tensor, nn
+from torch.utils._pytree import tree_leaves
 
 from torchdoa.checks import as_real, number
 from torchdoa.evaluation._contenders import Spec, candidates, trial_scores
@@ -47,7 +48,7 @@ class Trials:
             scores, lam = trial_scores(estimator, scenes, batch), lam_of(estimator)
             return [_row(name, metric, scores)._replace(lam=lam) for metric in metrics]
 
-        inputs = [name, list(metrics), scenes, *batch, estimator]
+        inputs = [name, list(metrics), scenes, *tree_leaves(batch), estimator]
         rows = remembered(self.folder / "points", inputs, fresh)
         self.advance(name)
         return rows

@@ -15,26 +15,40 @@ from torchdoa.dictionaries import Dictionary
 from torchdoa.estimates import Estimate, Estimator
 from torchdoa.exporting._replay import Replay
 from torchdoa.io import PathLike, atomic_path
+from torchdoa.solvers import SBLNet
 from torchdoa.unrolling import Solver
 from torchdoa.wideband import CSSM, SRPPHAT, Wideband
 
 # Every iteration becomes some dozen nodes of the graph, and this many take minutes to write.
 MAX_UNROLLED = 1000
 _OUTPUTS = ("angles", "spectrum", "elevations", "ranges")
+_OF_A_POSTERIOR = (
+    "count",
+    "powers",
+    "standard_errors",
+    "probabilities",
+    "reliable",
+    "elevation_errors",
+)
 
 
-def export(solver: nn.Module, path: PathLike, *, snapshots: int, num_sources: int) -> None:
+def export(
+    solver: nn.Module, path: PathLike, *, snapshots: int, num_sources: int | None = None
+) -> None:
     """Write a network of fixed depth as ``.pt2``, for ``torch.export.load``, or as ``.onnx``.
 
     The input ``data`` is float32 ``(B, M, L, 2)`` with any B: the real and the imaginary part.
     The outputs are ``angles`` ``(B, K)`` and ``spectrum`` ``(B, N)``, and then ``elevations`` and
-    ``ranges`` if the grid has them. The file neither checks its input nor looks for dead sensors.
+    ``ranges`` if the grid has them. An ``SBLNet`` adds ``count``, ``powers``, ``standard_errors``,
+    ``probabilities`` and ``reliable``, and ``elevation_errors`` if it has them. The file neither
+    checks its input nor looks for dead sensors.
 
     Args:
         solver: a solver on a grid that is learnable or has ``tol=0``, or a module of your own
             that holds a dictionary or an array, and returns an estimate or angles.
         snapshots: L.
-        num_sources: K. A sample with fewer peaks is filled up with NaN.
+        num_sources: K. A sample with fewer peaks is filled up with NaN. An ``SBLNet`` counts
+            them if this is None, and K is then the most that it can report.
     """
     if not isinstance(solver, nn.Module):
         raise ValueError(f"export takes a solver and then a path, not a {type(solver).__name__}")
@@ -43,9 +57,13 @@ def export(solver: nn.Module, path: PathLike, *, snapshots: int, num_sources: in
     for part in solver.modules():
         if isinstance(part, Estimator | Wideband | SRPPHAT | CSSM):
             _check_exportable(part)
+    if num_sources is None and not any(isinstance(part, SBLNet) for part in solver.modules()):
+        raise ValueError(f"a {type(solver).__name__} cannot count in a graph: give num_sources")
     if isinstance(solver, Estimator):
         solver.check_count(num_sources)
-    network = _Deployed(solver, integer(num_sources, "num_sources"))
+    network = _Deployed(
+        solver, None if num_sources is None else integer(num_sources, "num_sources")
+    )
     shape = 2, _sensors(solver), integer(snapshots, "snapshots"), 2
     example = torch.randn(shape, generator=torch.Generator().manual_seed(0), dtype=torch.float32)
     write = _onnx_writer() if suffix == ".onnx" else _write_pt2
@@ -69,7 +87,7 @@ def export(solver: nn.Module, path: PathLike, *, snapshots: int, num_sources: in
 class _Deployed(nn.Module):
     """A frozen copy of a network on the CPU, with real tensors on both sides."""
 
-    def __init__(self, network: nn.Module, num_sources: int) -> None:
+    def __init__(self, network: nn.Module, num_sources: int | None) -> None:
         super().__init__()
         # A tensor that was computed from others cannot be copied with its graph.
         frozen = {id(t): t.detach().clone() for t in network.buffers()}
@@ -86,7 +104,8 @@ class _Deployed(nn.Module):
             raise ValueError(f"a network returns an Estimate or angles, not {type(found).__name__}")
         if isinstance(found, Tensor):
             return {"angles": found}
-        return {name: t for name in _OUTPUTS if (t := getattr(found, name)) is not None}
+        names = _OUTPUTS if found.probabilities is None else _OUTPUTS + _OF_A_POSTERIOR
+        return {name: t for name in names if (t := getattr(found, name)) is not None}
 
     def forward(self, data: Tensor) -> tuple[Tensor, ...]:
         return tuple(self.outputs(data).values())

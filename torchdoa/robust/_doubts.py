@@ -1,25 +1,11 @@
 """Why an estimate may be wrong, and what was found beside the sources, in plain words."""
 
-import enum
 import math
 
 import numpy as np
 
 from torchdoa.checks import ModelWarning
-from torchdoa.estimates import Estimate
-
-
-class Doubt(enum.IntFlag):
-    """The bits of ``Estimate.doubts``."""
-
-    ARRAY_MISMATCH = 1
-    SWAPPED_CHANNELS = 2
-    FLIPPED_CHANNEL = 4
-    WRONG_WAVELENGTH = 8
-    NEAR_SOURCE = 16
-    TOO_MANY_SOURCES = 32
-    UNEXPLAINED = 64
-
+from torchdoa.estimates import Doubt, Estimate
 
 WIRING = Doubt.SWAPPED_CHANNELS | Doubt.FLIPPED_CHANNEL
 _CAUSES = {

@@ -1,5 +1,6 @@
 """Scenes, channels, and the faults of real receivers."""
 
+from torchdoa.simulation._geometries import random_array
 from torchdoa.simulation._settings import (
     MAX_SAMPLES,
     batch_shape,
@@ -8,6 +9,7 @@ from torchdoa.simulation._settings import (
     noise_power_of,
     source_amplitudes,
 )
+from torchdoa.simulation._wide import Sky, usual_sources, wide_scenes
 from torchdoa.simulation.channel import Channel, etu_profile, pilot_matrix, simulate_channel
 from torchdoa.simulation.errors import perturb
 from torchdoa.simulation.faults import Faults

@@ -16,6 +16,8 @@ from torchdoa.simulation.faults import Faults
 _NONE = Faults()
 # The diffuse field's density is exp(1.5 cos az) about a random azimuth: 13 dB from front to back.
 _CONCENTRATION = 1.5
+# The echoes of one source, the power of each over the one before, and the reach of the first half.
+_ECHOES, _ECHO_DECAY, _ECHO_BEAMWIDTHS = 8, 0.7, 4
 # Sources that move have a response per snapshot, made this many numbers at a time.
 _BLOCK = 2**20
 
@@ -76,6 +78,12 @@ class Receiver:
         """Return the data ``(..., M, L)``, and the waveforms ``(..., K, L)`` once filtered."""
         manifold = self._displaced(self.array.manifold())
         field = self._arrivals(manifold, places, waveforms)
+        if fault := self._strike("distortion"):
+            responses = manifold.response(*places).to(field.dtype)
+            errors = fault.size.to(field.dtype) * fault.circular(field, *responses.shape[-2:])
+            field = field + (responses * errors) @ waveforms
+        if fault := self._strike("multipath"):
+            field = field + self._echoes(manifold, fault, places.angles) @ waveforms
         if fault := self._strike("diffuse"):
             field = field + self._diffuse(manifold, fault)
         data = self._sensed(field) + self._own_noise()
@@ -97,8 +105,12 @@ class Receiver:
         luck = torch.rand(
             (*self.shape, 1, 1), generator=generator, device="cpu", dtype=torch.float64
         )
-        sizes = off + (size - off) * (luck < self.faults.probability).double()
+        sizes = off + (size - off) * self.severity(name, luck)
         return _Fault(sizes.to(self.noise.device), generator)
+
+    def severity(self, name: str, luck: Tensor) -> Tensor:
+        """Return the share of a fault's size that strikes each scene, from uniform numbers."""
+        return (luck < self.faults.probability).double()
 
     def _displaced(self, manifold: Manifold) -> Manifold:
         """Return the manifold of each scene, with ``rates`` of shape ``(..., M, 4)``."""
@@ -142,6 +154,19 @@ class Receiver:
                 (responses.unflatten(-1, (sources, length)) * waveform[..., None, :, :]).sum(-2)
             )
         return torch.cat(blocks, -1)
+
+    def _echoes(self, manifold: Manifold, fault: _Fault, angles: Tensor) -> Tensor:
+        """Return the sum of the responses to each source's echoes, ``(..., M, K)``."""
+        (low, high), sources = self.array.field_of_view, angles.shape[-1]
+        shares = fault.shares(sources * _ECHOES)[..., 0].unflatten(-1, (sources, 2, _ECHOES // 2))
+        reach = min(_ECHO_BEAMWIDTHS * math.degrees(1 / self.array.aperture), (high - low) / 2)
+        around = angles[..., None] + reach * (2 * shares[..., 0, :] - 1)
+        azimuths = torch.cat([around, low + (high - low) * shares[..., 1, :]], -1).flatten(-2)
+        profile = _ECHO_DECAY ** torch.arange(_ECHOES).to(fault.size)
+        powers = fault.size * (profile / profile.sum()).repeat(sources)
+        gains = fault.circular(self.noise, 1, sources * _ECHOES) * powers.sqrt()
+        echoes = manifold.response(azimuths) * gains
+        return echoes.unflatten(-1, (sources, _ECHOES)).sum(-1).to(self.noise.dtype)
 
     def _diffuse(self, manifold: Manifold, fault: _Fault) -> Tensor:
         """Return Gaussian noise with the covariance of plane waves from all visible azimuths."""

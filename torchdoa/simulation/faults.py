@@ -26,6 +26,11 @@ class Faults:
         stretch: the array is larger by this share, as with a wrong spacing or frequency. -0.2
             makes it a fifth smaller.
         position: the standard deviation, in wavelengths, of each coordinate that the array has.
+        distortion: each source's response is off by a complex factor at each sensor, with this
+            standard deviation about 1. So it is no plane wave, and no calibration mends it.
+        multipath: the power of each source's echoes together, as a share of its own. There are
+            eight, coherent with it and each 1.5 dB weaker on average: four from within four
+            beamwidths of its azimuth, and then four from any that is visible.
         diffuse: the power of noise that arrives from all azimuths, 13 dB more from one side than
             from the other.
         coupling: its magnitude between the two closest sensors, as in ``perturb``.
@@ -54,6 +59,8 @@ class Faults:
     drift: float = 0.0
     stretch: float = 0.0
     position: float = 0.0
+    distortion: float = 0.0
+    multipath: float = 0.0
     diffuse: float = 0.0
     coupling: float = 0.0
     gain: float = 0.0

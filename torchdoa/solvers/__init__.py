@@ -20,6 +20,10 @@ from torchdoa.solvers.off_grid.aspg import ASPG
 from torchdoa.solvers.off_grid.lfbf import LFBF
 from torchdoa.solvers.proximal_gradient import ProximalGradient
 from torchdoa.solvers.sbl import SBL
+from torchdoa.solvers.sbl_net._decisions import Trust
+from torchdoa.solvers.sbl_net._mesh import NEAR, Mesh
+from torchdoa.solvers.sbl_net._state import Candidates, Evidence, Spectrum
+from torchdoa.solvers.sbl_net.network import MOST_SOURCES, NETWORK_FALSE_ALARM, SBLNet
 from torchdoa.solvers.sliding_l0 import (
     DYNAMIC_RANGE_DB,
     FALSE_ALARM,
@@ -46,6 +50,7 @@ __all__ = [
     "GroupMCP",
     "ProximalGradient",
     "RobustML",
+    "SBLNet",
     "SlidingFrankWolfe",
     "SlidingL0",
     "Solver",

@@ -8,6 +8,7 @@ from typing import TYPE_CHECKING, Any
 
 if TYPE_CHECKING:
     from torchdoa.evaluation import (
+        AnyArrayScenes,
         ChannelScenes,
         LabelledScenes,
         MonteCarlo,
@@ -17,16 +18,18 @@ if TYPE_CHECKING:
     from torchdoa.training._data import SceneDataModule
     from torchdoa.training._loss import Loss
     from torchdoa.training._module import SolverModule
-    from torchdoa.training._optimisers import cosine_decay
+    from torchdoa.training._optimisers import cosine_decay, trapezoid
 
 _HOMES = {
     "Loss": "training._loss",
     "SceneDataModule": "training._data",
     "SolverModule": "training._module",
     "cosine_decay": "training._optimisers",
+    "trapezoid": "training._optimisers",
 }
 
 __all__ = [
+    "AnyArrayScenes",
     "ChannelScenes",
     "LabelledScenes",
     "Loss",
@@ -36,6 +39,7 @@ __all__ = [
     "SourceScenes",
     "UnlabelledScenes",
     "cosine_decay",
+    "trapezoid",
 ]
 
 

@@ -65,6 +65,9 @@ class SceneDataModule(lightning.LightningDataModule):
     def _share_of(self, whole: Batch) -> DataLoader:
         """Give each scene to one rank, and all ranks the same number of batches."""
         _, _, rank, ranks = self._place()
+        if isinstance(whole, list):
+            own = whole[rank : max(len(whole) - len(whole) % ranks, rank + 1) : ranks] or whole[:1]
+            return DataLoader(own, None, sampler=_Numbers(len(own)))
         # Without gradients, larger batches fit and run faster.
         size = 4 * self.batch_size * ranks
         starts = range(0, len(whole.data), size)

@@ -10,6 +10,8 @@ from torch import nn
 from torchdoa.arrays import Array
 from torchdoa.checks import one_of
 from torchdoa.evaluation import (
+    AnyArrayScenes,
+    Scenes,
     as_table,
     best_of,
     bound_rows,
@@ -26,6 +28,7 @@ from torchdoa.evaluation import (
     print_results,
     write_table,
 )
+from torchdoa.solvers import SBLNet
 from torchdoa.storage import saved
 from torchdoa.training._configs import Config, Stated
 from torchdoa.training._data import SceneDataModule
@@ -34,6 +37,7 @@ from torchdoa.training._loss import Loss, uses_width
 from torchdoa.training._module import SolverModule
 from torchdoa.training._network import left_out, network
 from torchdoa.training._optimisers import parameter_groups
+from torchdoa.training._posterior_module import PosteriorModule
 from torchdoa.training._resume import IDENTITY, starting_point
 from torchdoa.training._trainer import fit, make_trainer, quiet_lightning
 
@@ -53,7 +57,14 @@ def train(config: Config, folder: Path, stated: Stated, *, in_sweep: bool) -> fl
         print(f"warning: solver.pt will hold weights alone, because {obstacle}", file=sys.stderr)
     untrained = copy.deepcopy(solver)
     loss = call(Loss, "loss", **config["loss"])
-    module = call(SolverModule, "optimizer", solver, scenes, loss, **_optimisation(config))
+    module = call(
+        _module_for(loss, solver, scenes),
+        "optimizer",
+        solver,
+        scenes,
+        loss,
+        **_optimisation(config),
+    )
     learned = part_of(solver, Array)
     rivals = {
         name: candidates(spec, scenes, learned)
@@ -91,6 +102,14 @@ def train(config: Config, folder: Path, stated: Stated, *, in_sweep: bool) -> fl
     print_results(table)
     print(f"Saved {folder / 'solver.pt'}")
     return score
+
+
+def _module_for(loss: Loss, solver: nn.Module, scenes: Scenes) -> type[SolverModule]:
+    if loss.posterior and not isinstance(solver, SBLNet):
+        raise ValueError("the posterior loss needs solver=sbl_net: choose that, or another loss")
+    if isinstance(scenes, AnyArrayScenes) and not loss.posterior:
+        raise ValueError("scenes on any array need solver=sbl_net loss=posterior: choose those")
+    return PosteriorModule if loss.posterior else SolverModule
 
 
 def _idle_in_training(config: Config, solver: nn.Module, loss: Loss) -> Iterator[Idle]:

@@ -46,6 +46,9 @@ class Loss:
             angles. Its minimum is the maximum-likelihood calibration; it ignores the solver.
         residual: the logarithm of that share at the estimated angles, which is the concentrated
             negative log-likelihood. It needs no labels.
+        posterior: for an ``SBLNet``, and alone. It scores the intensity of sources on the mesh,
+            the count, each angle against its error bar, and the error bars, probabilities and
+            verdict themselves.
         width: in the unit of the grid, so degrees for an array.
     """
 
@@ -58,11 +61,14 @@ class Loss:
     count: float = 0.0
     rmspe: float = 0.0
     residual: float = 0.0
+    posterior: float = 0.0
 
     def __post_init__(self) -> None:
         number(self.width, "width")
         weights = [number(getattr(self, term), term, zero=True) for term in _TERMS]
-        if not any(weights):
+        if number(self.posterior, "posterior", zero=True) and any(weights):
+            raise ValueError("the posterior loss stands alone: set the other weights to 0")
+        if not any(weights) and not self.posterior:
             raise ValueError(f"the loss is empty: give a weight to one of {', '.join(_TERMS)}")
 
     @property
@@ -77,6 +83,8 @@ class Loss:
 
         ``estimate`` may be bare angles ``(B, K)``, for the terms that need no spectrum.
         """
+        if self.posterior:
+            raise ValueError("the posterior loss looks inside an SBLNet: train with loss=posterior")
         found = None if estimate is None else as_estimate(estimate, len(batch.data))
         total = batch.powers.new_zeros(len(batch.data))
         for name, term in _TERMS.items():

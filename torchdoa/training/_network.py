@@ -12,6 +12,7 @@ from torch import nn
 from torchdoa.arrays import CalibratedArray
 from torchdoa.evaluation import ArrayScenes, Scenes, build, evaluating, target_of
 from torchdoa.storage import saved
+from torchdoa.trained import WEIGHTS, weights_file
 from torchdoa.training._configs import CONFIGS, Config, Stated
 from torchdoa.training._idle import Idle
 from torchdoa.training._optimisers import geometry_prefixes
@@ -88,7 +89,9 @@ def _passes_on(target: type) -> bool:
 
 def _start_from(path: str, solver: nn.Module) -> None:
     """Copy a saved solver's weights, and its calibration if both have one."""
-    theirs, ours = saved.read(path)[saved.KEY]["state"], solver.state_dict()
+    is_shipped = path in ("pretrained", *WEIGHTS)
+    file = weights_file(path if path in WEIGHTS else None) if is_shipped else path
+    theirs, ours = saved.read(file)[saved.KEY]["state"], solver.state_dict()
     geometry = geometry_prefixes(solver)
 
     def layout(state: Config) -> Config:

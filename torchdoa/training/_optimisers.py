@@ -12,6 +12,7 @@ from torch.optim import Optimizer
 from torch.optim.lr_scheduler import LambdaLR, LRScheduler, ReduceLROnPlateau
 
 from torchdoa.arrays import Array
+from torchdoa.checks import integer, number
 from torchdoa.dictionaries import Dictionary
 from torchdoa.unrolling import Schedule
 
@@ -26,6 +27,18 @@ def cosine_decay(optimizer: Optimizer, total_steps: int) -> LRScheduler:
 
     def factor(step: int) -> float:
         return (1 + math.cos(math.pi * min(step / max(total_steps, 1), 1))) / 2
+
+    return LambdaLR(optimizer, factor)
+
+
+def trapezoid(
+    optimizer: Optimizer, total_steps: int, *, rise: int = 100, fall: float = 0.7
+) -> LRScheduler:
+    """Return a rate that rises for ``rise`` steps, and falls to 0 over the last share ``fall``."""
+    rise, fall = integer(rise, "rise"), number(fall, "fall", most=1)
+
+    def factor(step: int) -> float:
+        return max(min((step + 1) / rise, 1, (1 - step / max(total_steps, 1)) / fall), 0)
 
     return LambdaLR(optimizer, factor)
 

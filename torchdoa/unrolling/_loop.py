@@ -66,7 +66,8 @@ def iterate(
             running, done, state = select((running, done, state), ~settled)
         if observe is not None:
             observe(_reunite([*retired, (running, state)]))
-        if (retired or is_readable(running)) and not running.shape[0]:
+        # An empty batch passes all the layers of a network, as they may change the state's form.
+        if (retired or (on_host and limit > _COMPILED_LAYERS)) and not running.shape[0]:
             break
     return _reunite([*retired, (running, state)]), Progress(iterations, converged)
 

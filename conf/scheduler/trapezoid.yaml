@@ -1,0 +1,3 @@
+_target_: torchdoa.training.trapezoid
+rise: 100 # steps
+fall: 0.7 # the last share of the steps

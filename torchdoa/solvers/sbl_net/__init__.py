@@ -1,0 +1,1 @@
+"""One unrolled network for any array: SBL on a mesh, and then off it."""

@@ -1,0 +1,99 @@
+"""From snapshots to the covariance that the layers fit, in the same steps for any data."""
+
+import math
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from torchdoa.dictionaries import Samples, squared_magnitude
+from torchdoa.modules import is_known_false
+
+# As a share of the mean power, this much is added to the noise. Cleaner data looks like 60 dB.
+LOAD = 1e-6
+# Snapshots can only be judged against each other if there are this many for each sensor.
+_ENOUGH = 4
+# A snapshot counts with at most this many times the typical Mahalanobis energy.
+_OUTLIER = 4.0
+# White noise keeps the mean and the lagged correlation within so many standard deviations.
+_CHANCE = 5.0
+# So many samples stay in a cache from one pass to the next.
+_BLOCK = 2**15
+
+
+class Moments(NamedTuple):
+    """A flat batch, each sample scaled so that its covariance has unit trace."""
+
+    covariance: Tensor  # (B, M, M), with the mean in it
+    mean: Tensor  # (B, M), or zeros where chance explains it
+    persistence: Tensor  # (B,), the squared correlation of one snapshot with the next
+    impulses: Tensor  # (B,), the share of the energy that outliers lost
+    unit: Tensor  # (B,), the trace in the data's units
+
+
+def moments(samples: Samples) -> Moments:
+    """Return the moments with outliers weighted down, as in one step of Huber's M-estimator."""
+    _, sensors, snapshots = samples.values.shape
+    energy = samples.gram.diagonal(0, 1, 2).real.sum(1)
+    heard = torch.where(energy > 0, energy, 1)
+    covariance = samples.gram / heard[:, None, None]
+    if samples.is_covariance or snapshots < _ENOUGH * sensors:
+        nothing = torch.zeros_like(energy)
+        mean = torch.zeros_like(covariance[:, 0])
+        return Moments(covariance, mean, nothing, nothing, heard / samples.weight)
+
+    colour = torch.linalg.cholesky_ex(loaded(covariance)).L
+    whitener = torch.linalg.inv_ex(colour).inverse
+    unweighted = whitener @ covariance @ whitener.mH
+    inputs = samples.values, whitener * heard.rsqrt()[:, None, None], unweighted
+    groups = [inputs]
+    if not samples.unread:
+        groups = list(
+            zip(*(t.split(max(1, _BLOCK // (sensors * snapshots))) for t in inputs), strict=True)
+        )
+    sums = (_whitened_sums(*group, samples.dtype) for group in groups)
+    scatter, mean, lagged = map(torch.cat, zip(*sums, strict=True))
+    spread = scatter.diagonal(0, 1, 2).real.sum(1) + 1e-9
+    steady = squared_magnitude(mean).sum(1)
+    persistence = squared_magnitude((lagged - steady) / (spread - steady + 1e-9))
+    persistence = (persistence - _CHANCE**2 / (sensors * snapshots)).clamp(0, 0.999)
+    surplus = (steady / spread * snapshots - 1) * math.sqrt(sensors) / _CHANCE
+    mean = (colour @ mean[..., None])[..., 0] * (surplus - 1).clamp(0, 1)[:, None]
+
+    covariance = colour @ scatter @ colour.mH
+    kept = covariance.diagonal(0, 1, 2).real.sum(1) + (energy == 0)
+    return Moments(
+        covariance / kept[:, None, None],
+        mean * kept.rsqrt()[:, None],
+        persistence,
+        1 - kept,
+        heard * kept / samples.weight,
+    )
+
+
+def _whitened_sums(
+    values: Tensor, whitener: Tensor, scatter: Tensor, dtype: torch.dtype
+) -> tuple[Tensor, Tensor, Tensor]:
+    """Return the sums of z z^H, of z / sqrt(L), and of z^H times the next z, once z is weighted.
+
+    Whitened snapshots z lose nothing in single precision.
+    """
+    _, sensors, snapshots = values.shape
+    white = whitener.to(dtype) @ values.to(dtype)
+    leverage = torch.view_as_real(white).square().sum(1).sum(2).clamp(max=1 - 1e-6)
+    # This is each snapshot's energy under the covariance of all the others.
+    distance = leverage / (1 - leverage) + 1e-3 * sensors / snapshots
+    allowed = _OUTLIER * distance.log().mean(1, keepdim=True).exp()
+    if not is_known_false(distance > allowed):
+        white = white * (allowed / distance).clamp(max=1).sqrt()[:, None]
+        scatter = (white @ white.mH).to(scatter.dtype)
+    flat = white.flatten(1)
+    lagged = (flat[:, 1:] * flat[:, :-1].conj()).sum(1)
+    return scatter, white.sum(2).to(scatter.dtype) / math.sqrt(snapshots), lagged.to(scatter.dtype)
+
+
+def loaded(covariance: Tensor) -> Tensor:
+    """Return covariances of unit trace with the least noise added."""
+    sensors = covariance.shape[1]
+    identity = torch.eye(sensors, dtype=torch.float64, device=covariance.device)
+    return covariance + identity * (LOAD / sensors)

@@ -1,0 +1,92 @@
+"""``SBLNet`` with the weights of ``experiment=any_array``."""
+
+import warnings
+from functools import cache
+from pathlib import Path
+from typing import Any
+
+import torch
+
+from torchdoa.arrays import Array
+from torchdoa.checks import ModelWarning, Values, callers_level, one_of
+from torchdoa.dictionaries import Elevations, SteeringDictionary
+from torchdoa.solvers import MOST_SOURCES, NETWORK_FALSE_ALARM, SBLNet
+from torchdoa.storage import saved
+
+# Each is a saved solver in this folder, and stays as it was released. The last is the default.
+WEIGHTS = ("any-array-1",)
+
+# What the arrays of the training reached: sensors, wavelengths across, and beams for each sensor.
+_SENSORS, _LEAST_APERTURE, _SPARSEST = (3, 128), 0.28, 10
+
+
+def pretrained(
+    array: Array,
+    *,
+    grid: Values | None = None,
+    elevations: Elevations = None,
+    false_alarm: float = NETWORK_FALSE_ALARM,
+    max_sources: int | None = None,
+    weights: str | None = None,
+) -> SBLNet:
+    """Return the trained network for an array, ready to call on data ``(..., M, L)``.
+
+    Its weights are frozen: call ``requires_grad_()`` to train them further. An array that is unlike
+    all of its training gives a ``ModelWarning``.
+
+    Args:
+        grid, elevations: where to search, as for ``SteeringDictionary``.
+        false_alarm, max_sources: as for ``SBLNet``.
+        weights: a name from ``WEIGHTS``, for results that stay the same in later releases. None
+            gives the newest.
+    """
+    record = _record(weights_file(weights))
+    dictionary = SteeringDictionary(array, grid, elevations=elevations)
+    layers = record["settings"]["iterations"]
+    # The first weights are random, and must not move the caller's generator.
+    with torch.random.fork_rng(devices=[]):
+        network = SBLNet(
+            dictionary, iterations=layers, false_alarm=false_alarm, max_sources=max_sources
+        )
+    own = {name for name, _ in dictionary.named_parameters(prefix="dictionary")}
+    with torch.no_grad():
+        for name, values in network.named_parameters():
+            if name not in own:
+                values.requires_grad_(False).copy_(record["state"][name])
+    _warn_if_unlike_the_training(network)
+    return network.to(dictionary.grid.device).eval()
+
+
+def weights_file(name: str | None) -> Path:
+    """Return the saved solver that holds these weights, or the newest."""
+    chosen = WEIGHTS[-1] if name is None else one_of(name, "weights", WEIGHTS)
+    return Path(__file__).with_name(f"{chosen}.pt")
+
+
+@cache
+def _record(path: Path) -> dict[str, Any]:
+    return saved.read(path)[saved.KEY]
+
+
+def _warn_if_unlike_the_training(network: SBLNet) -> None:
+    array, (fewest, most) = network.dictionary.array, _SENSORS
+    differences = {
+        f"arrays of {fewest} to {most} sensors, not {array.sensors}": (
+            not fewest <= array.sensors <= most
+        ),
+        f"arrays at least {_LEAST_APERTURE} wavelengths across, not {array.aperture:.2g}": (
+            array.aperture < _LEAST_APERTURE
+        ),
+        f"up to {_SPARSEST} beams to search for each sensor, not "
+        f"{network.mesh.cells / array.sensors:.0f}": network.mesh.cells > _SPARSEST * array.sensors,
+        f"up to {MOST_SOURCES} sources, not {network.source_limit()}": (
+            network.source_limit() > MOST_SOURCES
+        ),
+    }
+    if unlike := [text for text, differs in differences.items() if differs]:
+        warnings.warn(
+            f"the network was trained on {', and on '.join(unlike)}: check it on simulated scenes, "
+            "tune it with experiment=tune, or use estimate",
+            ModelWarning,
+            stacklevel=callers_level(),
+        )
