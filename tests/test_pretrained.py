@@ -15,7 +15,7 @@ from benchmarks import pretrained as wide
 from tests.solvers.catalogue import ANGLES, ARRAY, assert_same_angles, draw
 from torchdoa.trained import WEIGHTS, weights_file
 
-DIGESTS = {"any-array-1": "59f08681b866d25f"}
+DIGESTS = {"any-array-1": "7a2d6340fd3788a7"}
 
 
 @pytest.mark.parametrize("name", WEIGHTS)
@@ -65,6 +65,18 @@ def test_noise_passes_no_more_often_than_asked(sensors, snapshots):
     )
     assert strict < 0.01
     assert 0.02 < lenient < 0.15
+
+
+@pytest.mark.parametrize("gain", [0, 0.01])
+def test_powers_are_those_of_the_whole_capture(gain):
+    data = draw(snapshots=200, powers=[1, 2])
+    data[:, 50:] *= gain
+    assert td.pretrained(ARRAY)(data, 2).powers.tolist() == pytest.approx([0.25, 0.5], rel=0.3)
+
+
+def test_the_power_of_a_clean_source_at_any_angle():
+    found = td.pretrained(ARRAY)(draw(angles=np.arange(-60, 60, 0.5)[:, None], snr_db=60), 1)
+    assert (found.powers - 1).abs().max() < 0.01
 
 
 def test_more_sources_than_sensors():
@@ -145,6 +157,7 @@ def test_the_ends_of_its_range_of_sensors(sensors):
         (td.ULA(130), {}, "not 130"),
         (td.UCA(6, 0.05), {}, "wavelengths across"),
         (td.Array(np.random.default_rng(0).uniform(0, 200, 12)), {}, "beams to search"),
+        (ARRAY, {"false_alarm": 1e-9}, "false alarms down to"),
         (td.ULA(32), {"max_sources": 20}, "16 sources, not 20"),
     ],
 )

@@ -15,6 +15,7 @@ def test_it_adds_probabilities(command, pair):
     assert record["angles"] == pytest.approx([-20, 25], abs=0.1)
     assert min(record["probabilities"]) > 0.9
     assert record["reliable"]
+    assert not command.warnings
     with open("out.csv") as file:
         assert [float(row["probability"]) for row in csv.DictReader(file)] == record[
             "probabilities"

@@ -63,6 +63,25 @@ class TestMesh:
             ANGLES, abs=0.3
         )
 
+    @pytest.mark.parametrize(
+        ("array", "grid", "angle", "edge"),
+        [
+            (td.UCA(8), np.r_[300:360, 0:61], 70, 60),
+            (td.UCA(8), np.r_[150:180, -180:-150], 140, 150),
+            (ARRAY, np.r_[330:360, 0:31], 34, 30),
+            (ARRAY, np.r_[-60:-29, 30:61], -26, -30),
+        ],
+    )
+    def test_no_angle_leaves_its_sector(self, array, grid, angle, edge):
+        found = td.pretrained(array, grid=grid)(draw(array, [angle]), 1)
+        assert found.angles.item() == pytest.approx(edge, abs=1e-3)
+
+    def test_no_elevation_leaves_its_band(self):
+        array = td.URA(4, 4)
+        network = td.pretrained(array, elevations=np.r_[0:11, 60:71])
+        found = network(draw(array, [40.0], elevations=[55.0]), 1)
+        assert found.elevations.item() == pytest.approx(60, abs=1e-3)
+
     def test_a_sector_across_north(self):
         array, grid = td.UCA(8), np.r_[300:360, 0:61]
         found = td.pretrained(array, grid=grid)(draw(array, [20.0, 330.0]))
@@ -80,7 +99,7 @@ class TestMesh:
             mesh = Mesh(td.SteeringDictionary(td.Array([0, 0.5, 1.2, aperture])))
             return sum(table.numel() for table in mesh.buffers()) / len(mesh)
 
-        assert entries(400) <= entries(4) < 30
+        assert entries(400) <= entries(4) < 40
 
 
 @pytest.mark.parametrize("table", [2**22, 0])
@@ -138,6 +157,12 @@ class TestConditioning:
         spoiled = data.clone()
         spoiled[..., 7] = 1e3 * draw(angles=[], snapshots=1, snr_db=0, batch=1)[..., 0]
         assert (self.found(spoiled).covariance - self.found(data).covariance).norm() < 0.02
+
+    def test_padding_is_no_snapshot(self):
+        data = draw(snapshots=60, batch=1)
+        padded, plain = self.found(nn.functional.pad(data, (0, 140))), self.found(data)
+        close(padded.covariance, plain.covariance)
+        assert padded.snapshots == plain.snapshots == 60
 
     def test_persistence_is_that_of_the_filter(self):
         data = draw(snapshots=4000, batch=1, faults=td.Faults(oversampling=4))
@@ -240,6 +265,7 @@ class TestAsAModule:
         (lambda: td.SBLNet(ARRAY)(draw(), lam=1), "neither lam nor init"),
         (lambda: td.pretrained(ARRAY, weights="best"), "any-array-1"),
         (lambda: td.pretrained("ula:8"), "array"),
+        (lambda: td.Wideband(ARRAY, 8000, (300, 3000), speed=343, solver=td.SBLNet), "narrowband"),
     ],
 )
 def test_refusals_name_their_cause(attempt, cause):

@@ -150,6 +150,8 @@ def test_tuning_starts_from_the_shipped_weights(data, train, tmp_path):
         (["loss=posterior"], "needs solver=sbl_net"),
         (["data=any_array"], "need solver=sbl_net loss=posterior"),
         (["loss=posterior", "loss.angles=1"], "stands alone"),
+        (["data=wide", "calibrate=true"], "no one calibration"),
+        (["+compare.net=SBLNet"], "random weights"),
         (["data=any_array", "data.sensors=[2,8]"], "sensors"),
         (["data=any_array", "data.grid=[-60,60,1]"], "grid of its own"),
     ],

@@ -1,6 +1,7 @@
 """From the flags to an estimator."""
 
 import inspect
+import warnings
 from typing import Any
 
 import numpy as np
@@ -39,10 +40,11 @@ def prepare(options: Options) -> tuple[nn.Module, Source]:
     kind, dictionary = _method(options, geometry.array.sensors)
     is_crowded = (options.sources or 0) >= geometry.array.sensors
     if is_crowded and not options.given("solver", "dictionary", *_NOT_FOR_THE_NETWORK):
-        network, source = _pretrained(options, geometry)
+        with warnings.catch_warnings(action="ignore"):
+            limit = _pretrained(options, geometry)[0].source_limit()
         # FISTA on the covariance takes a count that the network was not trained for.
-        if (options.sources or 0) <= network.source_limit():
-            return network, source
+        if (options.sources or 0) <= limit:
+            return _pretrained(options, geometry)
     settings = _settings(options, kind)
     if options.noise and kind is not RobustML:
         raise ValueError(f"{kind.__name__} takes no --noise: leave it out")

@@ -106,8 +106,9 @@ def _warn_of_doubts(doubts: Counter[int]) -> None:
 
 
 def _warn_of_shortfalls(estimate: Estimate, options: Options, is_series: bool) -> None:
-    # A saved network has a fixed depth, and is not meant to converge.
-    if estimate.converged is not None and not (options.is_saved or estimate.converged.all()):
+    # A saved network and the pretrained one have a fixed depth, and are not meant to converge.
+    is_network = options.is_saved or estimate.probabilities is not None
+    if estimate.converged is not None and not (is_network or estimate.converged.all()):
         warnings.warn("the solver stopped before it converged: raise --iterations", stacklevel=2)
     wanted = options.sources
     if wanted and not is_series and estimate.count < wanted:

@@ -123,17 +123,12 @@ class Grid(nn.Module):
     @property
     def sectors(self) -> list[tuple[float, float]]:
         """The first and last azimuth of each run of neighbours. A full circle is one of 360."""
-        azimuths = self.axes[0]
-        (before, after), same = _chain(azimuths, periodic=self.angular)
-        sectors = []
-        for first in np.unique(same[before == same]):
-            last = first
-            while after[last] != last:
-                last = after[last]
-            sectors.append(
-                (azimuths[first], azimuths[first] + (azimuths[last] - azimuths[first]) % 360)
-            )
-        return sectors or [(self.limits[0], self.limits[0] + 360)]
+        return _runs(self.axes[0], periodic=True) or [(self.limits[0], self.limits[0] + 360)]
+
+    @property
+    def bands(self) -> list[tuple[float, float]]:
+        """The lowest and highest elevation of each run of neighbours, if there are elevations."""
+        return [] if self.axes[1] is None else _runs(self.axes[1], periodic=False)
 
     def __len__(self) -> int:
         return len(self.angles)
@@ -286,6 +281,18 @@ def _ends_meet(array: Array, angles: Tensor) -> bool:
         atoms = nn.functional.normalize(array.steering(ordered[[0, -1, middle, middle + 1]]), dim=0)
     ends, neighbours = (atoms[:, ::2].conj() * atoms[:, 1::2]).sum(0).abs()
     return bool(ends >= max(float(neighbours), 0.9))
+
+
+def _runs(values: np.ndarray, periodic: bool) -> list[tuple[float, float]]:
+    """Return the ends of each chain of degrees. One that closes on itself has none."""
+    (before, after), same = _chain(values, periodic)
+    runs = []
+    for first in np.unique(same[before == same]):
+        last = first
+        while after[last] != last:
+            last = after[last]
+        runs.append((values[first], values[first] + (values[last] - values[first]) % 360))
+    return runs
 
 
 def _chain(values: np.ndarray, periodic: bool) -> tuple[np.ndarray, np.ndarray]:

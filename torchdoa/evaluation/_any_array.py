@@ -65,7 +65,8 @@ class AnyArrayScenes(ArrayScenes):
     Args:
         array: the one that a solver is built and saved for. With ``vary_array=False`` it is also
             that of every batch.
-        sensors, snapshots: their ranges. Few are drawn more often than many.
+        sensors, snapshots: their ranges. Few are drawn more often than many. A layout may have
+            a few sensors more or less, a sparse line has up to 16, and a search in elevation 64.
         with_elevation: the share of the arrays that search it too.
         dynamic_range_db: the most that a source lies under the strongest.
         rough: the share of the scenes that have faults, which are all those of ``Faults``.
@@ -188,8 +189,7 @@ def _most_sources(rng: Generator, mesh: Mesh, sensors: int, snapshots: int) -> i
 
 
 def _sky(grid: Grid, mesh: Mesh) -> Sky:
-    heights = [] if grid.axes[1] is None else [(grid.axes[1].min(), grid.axes[1].max())]
-    box = np.array([grid.sectors[0], *heights]).T
+    box = np.array([grid.sectors[0], *grid.bands[:1]]).T
     return Sky(box, lambda places: mesh.embedded(torch.from_numpy(places)).numpy())
 
 

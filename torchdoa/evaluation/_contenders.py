@@ -171,6 +171,8 @@ def _array(chosen: Any, scenes: Scenes, learned: Array | None) -> Array | None:
 
 def candidates(spec: Spec, scenes: Scenes, learned: Array | None = None) -> list[nn.Module]:
     """Return the estimator of ``spec``, or one for each value in a list of lam or lam_ratio."""
+    if not isinstance(spec, nn.Module) and _name(spec) == "SBLNet":
+        raise ValueError("a new SBLNet has random weights: name pretrained, or a saved solver")
     if not isinstance(spec, Mapping):
         return [build(spec, scenes, learned)]
     searched = [key for key in ("lam", "lam_ratio") if isinstance(spec.get(key), list | tuple)]
@@ -217,7 +219,8 @@ def solved_on_own_array(estimator: nn.Module, scenes: Any, part: ArrayBatch) -> 
 def _twin(estimator: nn.Module, part: ArrayBatch) -> nn.Module:
     dictionary = part.dictionary
     if isinstance(estimator, SBLNet):
-        return estimator.for_dictionary(dictionary, mesh=part.mesh)
+        most = estimator.max_sources and min(estimator.max_sources, part.mesh.identifiable)
+        return estimator.for_dictionary(dictionary, mesh=part.mesh, max_sources=most)
     if isinstance(estimator, Recommended):
         grid, elevations = dictionary.points.axes
         return Recommended(

@@ -18,6 +18,8 @@ WEIGHTS = ("any-array-1",)
 
 # What the arrays of the training reached: sensors, wavelengths across, and beams for each sensor.
 _SENSORS, _LEAST_APERTURE, _SPARSEST = (3, 128), 0.28, 10
+# The bars of the count are fitted down to 0.003, and are extrapolated from there.
+_RAREST = 1e-4
 
 
 def pretrained(
@@ -31,8 +33,8 @@ def pretrained(
 ) -> SBLNet:
     """Return the trained network for an array, ready to call on data ``(..., M, L)``.
 
-    Its weights are frozen: call ``requires_grad_()`` to train them further. An array that is unlike
-    all of its training gives a ``ModelWarning``.
+    Its weights are frozen: call ``requires_grad_()`` to train them further. An array or a setting
+    that is unlike its training gives a ``ModelWarning``.
 
     Args:
         grid, elevations: where to search, as for ``SteeringDictionary``.
@@ -81,6 +83,9 @@ def _warn_if_unlike_the_training(network: SBLNet) -> None:
         f"{network.mesh.cells / array.sensors:.0f}": network.mesh.cells > _SPARSEST * array.sensors,
         f"up to {MOST_SOURCES} sources, not {network.source_limit()}": (
             network.source_limit() > MOST_SOURCES
+        ),
+        f"false alarms down to {_RAREST:g}, not {network.false_alarm:g}": (
+            network.false_alarm < _RAREST
         ),
     }
     if unlike := [text for text, differs in differences.items() if differs]:

@@ -52,6 +52,8 @@ def train(config: Config, folder: Path, stated: Stated, *, in_sweep: bool) -> fl
     loader = {key: value for key, value in config["data"].items() if key in _LOADER_KEYS}
     scenes = construct({k: v for k, v in config["data"].items() if k not in loader}, "data")
     data = SceneDataModule(scenes, seed=config["seed"], **loader)
+    if config["calibrate"] and isinstance(scenes, AnyArrayScenes):
+        raise ValueError("wide scenes have no one calibration to learn: use data=doa or data=file")
     solver = network(config, scenes, stated)
     if obstacle := saved.describe(solver).get("obstacle"):
         print(f"warning: solver.pt will hold weights alone, because {obstacle}", file=sys.stderr)

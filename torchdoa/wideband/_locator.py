@@ -10,7 +10,7 @@ from torchdoa.arrays import Array, directions_of, short_way
 from torchdoa.checks import MAX_DICTIONARY_ENTRIES, Values, number, one_of
 from torchdoa.dictionaries import Elevations, squared_magnitude
 from torchdoa.estimates import Estimate, Estimator
-from torchdoa.solvers import SlidingL0
+from torchdoa.solvers import SBLNet, SlidingL0
 from torchdoa.wideband._bin_solver import BinSolver
 from torchdoa.wideband._cells import Beams, Cells, clearest_cells
 from torchdoa.wideband._front_end import FrontEnd
@@ -90,6 +90,10 @@ class Wideband(FrontEnd[_Heard]):
         super().__init__(array, sample_rate, band, speed=speed, frequency=frequency, **search)
         if not (isinstance(solver, type) and issubclass(solver, Estimator)):
             raise ValueError(f"solver must be a class such as MUSIC, not {type(solver).__name__}")
+        if issubclass(solver, SBLNet):
+            raise ValueError(
+                "an SBLNet is narrowband, and would be untrained: leave out the solver"
+            )
         self.method = one_of(method, "method", ("auto", "votes", "joint"))
         self.false_alarm = number(false_alarm, "false_alarm", most=0.5)
         self.voters = nn.ModuleList()

@@ -29,6 +29,7 @@ class Moments(NamedTuple):
     persistence: Tensor  # (B,), the squared correlation of one snapshot with the next
     impulses: Tensor  # (B,), the share of the energy that outliers lost
     unit: Tensor  # (B,), the trace in the data's units
+    snapshots: Tensor  # (B,), how many there are
 
 
 def moments(samples: Samples) -> Moments:
@@ -40,7 +41,8 @@ def moments(samples: Samples) -> Moments:
     if samples.is_covariance or snapshots < _ENOUGH * sensors:
         nothing = torch.zeros_like(energy)
         mean = torch.zeros_like(covariance[:, 0])
-        return Moments(covariance, mean, nothing, nothing, heard / samples.weight)
+        length = nothing + samples.nominal_snapshots
+        return Moments(covariance, mean, nothing, nothing, heard / samples.weight, length)
 
     colour = torch.linalg.cholesky_ex(loaded(covariance)).L
     whitener = torch.linalg.inv_ex(colour).inverse
@@ -52,7 +54,7 @@ def moments(samples: Samples) -> Moments:
             zip(*(t.split(max(1, _BLOCK // (sensors * snapshots))) for t in inputs), strict=True)
         )
     sums = (_whitened_sums(*group, samples.dtype) for group in groups)
-    scatter, mean, lagged = map(torch.cat, zip(*sums, strict=True))
+    scatter, mean, lagged, length = map(torch.cat, zip(*sums, strict=True))
     spread = scatter.diagonal(0, 1, 2).real.sum(1) + 1e-9
     steady = squared_magnitude(mean).sum(1)
     persistence = squared_magnitude((lagged - steady) / (spread - steady + 1e-9))
@@ -68,28 +70,32 @@ def moments(samples: Samples) -> Moments:
         persistence,
         1 - kept,
         heard * kept / samples.weight,
+        length,
     )
 
 
 def _whitened_sums(
     values: Tensor, whitener: Tensor, scatter: Tensor, dtype: torch.dtype
-) -> tuple[Tensor, Tensor, Tensor]:
-    """Return the sums of z z^H, of z / sqrt(L), and of z^H times the next z, once z is weighted.
+) -> tuple[Tensor, ...]:
+    """Return the sums of z z^H, of z / sqrt(L), of z^H times the next z, and of 1.
 
-    Whitened snapshots z lose nothing in single precision.
+    The snapshots z are whitened, so that they lose nothing in single precision, and weighted.
     """
     _, sensors, snapshots = values.shape
     white = whitener.to(dtype) @ values.to(dtype)
     leverage = torch.view_as_real(white).square().sum(1).sum(2).clamp(max=1 - 1e-6)
     # This is each snapshot's energy under the covariance of all the others.
     distance = leverage / (1 - leverage) + 1e-3 * sensors / snapshots
-    allowed = _OUTLIER * distance.log().mean(1, keepdim=True).exp()
+    # Padding and dropouts are no snapshots.
+    heard = (leverage > 0).sum(1).clamp(min=1)
+    allowed = _OUTLIER * ((distance.log() * (leverage > 0)).sum(1) / heard).exp()[:, None]
     if not is_known_false(distance > allowed):
         white = white * (allowed / distance).clamp(max=1).sqrt()[:, None]
         scatter = (white @ white.mH).to(scatter.dtype)
     flat = white.flatten(1)
     lagged = (flat[:, 1:] * flat[:, :-1].conj()).sum(1)
-    return scatter, white.sum(2).to(scatter.dtype) / math.sqrt(snapshots), lagged.to(scatter.dtype)
+    mean = white.sum(2).to(scatter.dtype) / math.sqrt(snapshots)
+    return scatter, mean, lagged.to(scatter.dtype), heard.double()
 
 
 def loaded(covariance: Tensor) -> Tensor:

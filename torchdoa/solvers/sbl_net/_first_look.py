@@ -48,7 +48,7 @@ class FirstLook(nn.Module):
     ) -> Evidence:
         found = moments(samples)
         # Filtering to a share b of the band leaves b L independent snapshots, and this is near it.
-        snapshots = samples.nominal_snapshots * (1 - found.persistence).sqrt()
+        snapshots = found.snapshots * (1 - found.persistence).sqrt()
         snapshots = snapshots.clamp(1, MOST_SNAPSHOTS)
         sensors, given = scanner.sensors, (told > 0).double()
         constants = math.log(sensors) - 2, math.log(mesh.cells) - 2, mesh.axes - 1
@@ -62,6 +62,7 @@ class FirstLook(nn.Module):
             mesh,
             scanner,
             covariance,
+            samples.gram / (samples.weight * found.unit * kept)[:, None, None] - offset,
             offset,
             found.unit * kept,
             snapshots[:, None].to(real),

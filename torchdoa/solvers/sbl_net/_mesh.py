@@ -12,7 +12,7 @@ from scipy.spatial import KDTree
 from torch import Tensor, nn
 
 from torchdoa.arrays import Manifold, unit_vectors
-from torchdoa.dictionaries import SpatialDictionary, squared_magnitude
+from torchdoa.dictionaries import Grid, SpatialDictionary, squared_magnitude
 from torchdoa.modules import mapped
 
 # A source this near to an estimate is the one that was meant: a seventh of a beamwidth.
@@ -24,7 +24,7 @@ _WIDTHS = 0.8, 2.0
 # A small array gets at least this many points along an angle.
 _FEWEST = 16
 # In degrees. On the very edge of its view, an array's response does not turn at all.
-_MARGIN = 1e-4
+_MARGIN, _FREE = 1e-4, 1e9
 _BASELINE_SENSORS = 256
 
 
@@ -34,7 +34,7 @@ class Mesh(nn.Module):
     Attributes:
         axes: 1 for a search in azimuth, and 2 with elevation.
         places: ``(N, 1)`` azimuths, or ``(N, 2)`` with the elevations, in degrees.
-        bounds: ``(2, 1 or 2)`` the least and the most that a place can be.
+        bounds: ``(N, 2, 1 or 2)`` the least and the most place that can be reached from each.
         metric: ``(3, 3)``. Unit vectors times this lie apart by their root-mean-square phase.
         neighbours: ``(N, J)`` the nearest points, in order and from the point itself.
         averages: ``(N, 2, J)`` the weights of a narrow and a wide average over them.
@@ -57,10 +57,10 @@ class Mesh(nn.Module):
         self.axes = 1 if heights is None or not np.ptp(heights) else 2
         metric = _metric(manifold, dictionary.array.aperture)
         self.fastest = float(np.linalg.norm(metric, 2))
-        if heights is None or self.axes == 1:
+        if self.axes == 1:
             places, spots, step, period = _along(manifold, grid.sectors, heights, self.fastest)
         else:
-            places, spots, step = _across(metric, grid.sectors, heights, grid.facing)
+            places, spots, step = _across(metric, grid.sectors, grid.bands, grid.facing)
             period = None
         self.cells = len(places) * (step / 1.8) ** self.axes
         self.identifiable = max(
@@ -71,7 +71,7 @@ class Mesh(nn.Module):
         averages = np.exp(-0.5 * (apart[:, None] / (step * np.c_[list(_WIDTHS)])).clip(0, 6) ** 2)
         tables = {
             "places": places,
-            "bounds": _bounds(grid.limits if grid.start is None else None, heights),
+            "bounds": _bounds(places, grid),
             "metric": metric,
             "neighbours": neighbours,
             "averages": averages / averages.sum(2, keepdims=True),
@@ -155,7 +155,7 @@ def _rates(manifold: Manifold, azimuths: np.ndarray, heights: np.ndarray | None)
 def _across(
     metric: np.ndarray,
     sectors: list[tuple[float, float]],
-    heights: np.ndarray,
+    bands: list[tuple[float, float]],
     facing: list[float] | None,
 ) -> tuple[np.ndarray, np.ndarray, float]:
     """Return the direction nearest to the middle of each cube of a lattice, its spot and a step."""
@@ -166,9 +166,8 @@ def _across(
         size = math.ceil(3 * math.radians(high - low) * fastest / step) or 1
         return low + (high - low) * (np.arange(size) + 0.5) / size
 
-    azimuths = np.concatenate([middles(*ends) for ends in sectors])
-    places = np.stack(np.meshgrid(azimuths, middles(heights.min(), heights.max())), -1)
-    places = places.reshape(-1, 2)
+    axes = (np.concatenate([middles(*ends) for ends in runs]) for runs in (sectors, bands))
+    places = np.stack(np.meshgrid(*axes), -1).reshape(-1, 2)
     vectors = unit_vectors(*torch.from_numpy(places).T).numpy()
     if facing is not None:
         places, vectors = places[vectors @ facing >= 0], vectors[vectors @ facing >= 0]
@@ -180,13 +179,17 @@ def _across(
     return places[chosen], spots[chosen], step
 
 
-def _bounds(azimuths: tuple[float, float] | None, heights: np.ndarray | None) -> np.ndarray:
-    """Return the box that places stay in. On a full circle they may pass over a pole."""
-    free = -1e9, 1e9
-    sides = [azimuths or free]
-    if heights is not None:
-        ends = heights.min(), heights.max()
-        passes = [azimuths is None and abs(end) == 90 and np.ptp(heights) > 0 for end in ends]
-        sides.append(tuple(np.where(passes, free, ends)))
-    box = np.array(sides).T
-    return box + np.minimum(_MARGIN, (box[1] - box[0]) / 2) * np.c_[[1, -1]]
+def _bounds(places: np.ndarray, grid: Grid) -> np.ndarray:
+    """Return the ends of each place's own sector and band. A full circle may pass over a pole."""
+    is_circle = np.ptp(grid.sectors[0]) >= 360
+    sides = [np.array([(-_FREE, _FREE)] if is_circle else grid.sectors)]
+    if grid.bands:
+        bands = np.array(grid.bands)
+        passes = is_circle & (abs(bands) == 90) & (bands[:, :1] < bands[:, 1:])
+        sides.append(np.where(passes, np.sign(bands) * _FREE, bands))
+    own = [
+        ends[np.maximum(ends[:, 0] - axis[:, None], axis[:, None] - ends[:, 1]).argmin(1)]
+        for ends, axis in zip(sides, places.T, strict=True)
+    ]
+    boxes = np.stack(own, 2)
+    return boxes + np.minimum(_MARGIN, np.diff(boxes, axis=1) / 2) * np.c_[[1, -1]]

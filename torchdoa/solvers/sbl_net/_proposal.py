@@ -37,6 +37,7 @@ class Proposal(nn.Module):
         places = mesh.places.double()[points]
         offsets = short_way(places - places[:, :, :1])
         places = places[:, :, 0] + (offsets * weights[..., None]).sum(2)
+        bounds = mesh.bounds.double()[points[..., 0]].unbind(2)
 
         powers = spectrum.powers.exp()
         own = around((powers * (1 - spectrum.diffuse)).T / intensity)
@@ -56,7 +57,8 @@ class Proposal(nn.Module):
             weights.square().sum(2),
         ]
         return Candidates(
-            places,
+            places.clamp(*bounds),
+            bounds,
             power,
             spectrum.noise,
             evidence.scanner.summed(diffuse / level),

@@ -98,7 +98,7 @@ class SourceLayer(nn.Module):
         change_of_power = (1 + step[..., 0].tanh()) * growth + 4 * (shift[..., 0] / 2).tanh()
         level = state.level + (1.5 + level_step.tanh()) * ratio + 4 * (level_shift / 2).tanh()
         return state._replace(
-            places=(state.places + turns).clamp(*mesh.bounds.double()),
+            places=(state.places + turns).clamp(*state.bounds),
             powers=(state.powers + change_of_power).clamp(LEAST_POWER, MOST_POWER),
             noise=stepped_noise(state.noise, fit, controls),
             level=level.clamp(LEAST_POWER, MOST_POWER),

@@ -27,7 +27,8 @@ class Evidence:
     mesh: Mesh
     scanner: Scanner
     covariance: Tensor  # (B, M, M), R with unit trace, in double precision
-    offset: Tensor  # (B, M, M), what was taken out of it
+    unweighted: Tensor  # (B, M, M), the same with every snapshot at its full weight
+    offset: Tensor  # (B, M, M), what was taken out of both
     unit: Tensor  # (B,), that trace in the data's units
     snapshots: Tensor  # (B, 1), how many of them are independent
     sizes: Tensor  # (B, SIZES), in the precision of the layers, like all that follow
@@ -77,6 +78,7 @@ class Candidates(NamedTuple):
     """The model S = sum of power a a^H + level background + diag(noise), off the mesh."""
 
     places: Tensor  # (B, K, 1 or 2), in degrees and double precision
+    bounds: tuple[Tensor, ...]  # the least and the most that each can be
     powers: Tensor  # (B, K), as logarithms
     noise: Tensor  # (B, M), as logarithms
     background: Tensor  # (B, M, M), of unit trace

@@ -17,8 +17,7 @@ from torchdoa.dictionaries import (
 )
 from torchdoa.estimates import Doubt, Estimate, Model, Peaks, from_peaks, updated
 from torchdoa.modules import carries_derivative, real_type
-from torchdoa.solvers.sbl_net._audit import cost, explains
-from torchdoa.solvers.sbl_net._conditioning import LOAD
+from torchdoa.solvers.sbl_net._audit import cost, explains, powers_and_noise
 from torchdoa.solvers.sbl_net._decisions import Count, Trust, Verdict
 from torchdoa.solvers.sbl_net._first_look import FirstLook
 from torchdoa.solvers.sbl_net._mesh import Mesh
@@ -180,18 +179,18 @@ class SBLNet(Solver):
             return found.objective, found.spectrum  # type: ignore[return-value]
         scanner, powers = task.layers.evidence.scanner, state.powers.exp()
         points = self._nearest_points(self.mesh.places[None]).expand(powers.shape[1], -1)
-        return self._described(
-            task, state, scanner.summed(powers), powers.T / scanner.energies, points
-        )
+        model = scanner.summed(powers), state.fit.floors.mean(1)
+        return self._described(task, *model, powers.T / scanner.energies, points)
 
     def _described(
-        self, task: Task, state: State, signal: Tensor, powers: Tensor, points: Tensor
+        self, task: Task, signal: Tensor, noise: Tensor, powers: Tensor, points: Tensor
     ) -> tuple[Tensor, Tensor]:
-        """Return the objective of a covariance of sources, and their powers on the grid."""
+        """Return the objective of a model, and its powers on the grid, in the data's units."""
         samples, evidence = task.problem.samples, task.layers.evidence
         powers = powers * (evidence.unit * (samples.energy > 0))[:, None]
         spectrum = powers.new_zeros(powers.shape[0], len(self.dictionary.grid))
-        objective, real = cost(signal, state.fit.floors, evidence), real_type(samples.dtype)
+        objective = cost(signal, noise, evidence.unweighted) + signal.shape[1] * evidence.unit.log()
+        real = real_type(samples.dtype)
         return objective.to(real), spectrum.scatter_add(1, points, powers).to(real)
 
     def _report_solution(self, task: Task, state: Candidates) -> Estimate:
@@ -200,8 +199,10 @@ class SBLNet(Solver):
         peaks = Peaks(state.kept > 0, self._nearest_points(state.places), *self._in_view(state))
         columns = dictionary.columns_at(peaks.point, peaks.angles, peaks.elevations)
         columns = columns * peaks.found[:, None]
-        signal = (columns * state.fitted[:, None]) @ columns.mH
-        objective, spectrum = self._described(task, state, signal, state.fitted, peaks.point)
+        floors = state.fit.floors
+        powers, noise = powers_and_noise(columns, evidence.unweighted, state.fitted, floors)
+        signal = (columns * powers[:, None]) @ columns.mH
+        objective, spectrum = self._described(task, signal, noise, powers, peaks.point)
         errors = zip(("standard_errors", "elevation_errors"), trust.errors.unbind(2), strict=False)
         estimate = from_peaks(
             dictionary,
@@ -210,13 +211,12 @@ class SBLNet(Solver):
             # A graph has one width for any data.
             task.request.num_sources or (self._limit if samples.unread else None),
             spectrum=spectrum,
-            fit=(dictionary.fit(samples, columns)[0], state.fitted * unit[:, None]),
+            fit=(dictionary.fit(samples, columns)[0], powers * unit[:, None]),
             probabilities=trust.presence.sigmoid(),
             **dict(errors),
         )
-        is_explained = explains(columns, state.fitted, state.fit.floors, evidence)
+        is_explained = explains(columns, powers, floors, evidence)
         reliable = ((trust.soundness > 0) & is_explained & ~state.overflowed) | ~heard
-        noise = (state.fit.floors.mean(1) - LOAD / dictionary.sensors).clamp(min=0)
         return updated(
             estimate,
             objective=objective,
