@@ -155,7 +155,10 @@ def test_a_training_step_stays_on_its_device(name, elsewhere):
     scenes = SourceScenes(array=td.ULA(5), separation=[25, 40], snr_db=15, known_count=False)
     array = td.CalibratedArray(scenes.array, learnable=["gains", "phases", "offsets", "coupling"])
     options = OPTIONS.get(name, {})
-    solver = getattr(td, name)(array, iterations=2, learnable=True, backend="torch", **options)
+    if name == "SBLNet":
+        solver = td.pretrained(array, max_sources=2).requires_grad_().double()
+    else:
+        solver = getattr(td, name)(array, iterations=2, learnable=True, backend="torch", **options)
     work = training_step(scenes, Loss(spectrum=1, coefficients=1, angles=1, array_fit=1))
     assert_same_on_both(work, solver, scenes.training_batch(0, 2, seed=0), elsewhere)
 
@@ -191,5 +194,9 @@ def test_inference_stays_on_its_device(name, elsewhere):
         fields = [value for one in estimates for value in tree_leaves(one)]
         return [estimates[0].coefficients, *filter(torch.is_tensor, fields)]
 
-    estimator = getattr(td, name)(scenes.array, **options)
+    if name == "SBLNet":
+        # On a device, its results are as wide as this whatever the count.
+        estimator = td.pretrained(scenes.array, max_sources=2)
+    else:
+        estimator = getattr(td, name)(scenes.array, **options)
     assert_same_on_both(work, estimator, scenes.training_batch(0, 2, seed=0), elsewhere)

@@ -15,7 +15,9 @@ from torchdoa.training._network import _own_keys
 from torchdoa.training._probes import probed
 from torchdoa.training.commands import CONFIGS
 
-NAMES = sorted(path.stem for path in (CONFIGS / "solver").glob("*.yaml"))
+FILES = sorted(path.stem for path in (CONFIGS / "solver").glob("*.yaml"))
+# That one has no schedules and no fixed form, and has tests of its own.
+NAMES = [name for name in FILES if name != "sbl_net"]
 SCENES = SourceScenes(array=td.ULA(8), grid=[-70, 70, 2])
 # The sliding solvers have something to learn where their defaults pass over weak sources.
 UNEQUAL = SourceScenes(
@@ -27,7 +29,7 @@ LOSS = Loss(spectrum=1)
 @pytest.fixture(scope="module")
 def configs():
     with hydra.initialize_config_dir(str(CONFIGS), version_base="1.3"):
-        return {name: hydra.compose("train", [f"solver={name}"]) for name in NAMES}
+        return {name: hydra.compose("train", [f"solver={name}"]) for name in FILES}
 
 
 @pytest.fixture(scope="module")
@@ -50,7 +52,7 @@ def mean_loss(solver, scenes, batch):
 def test_every_solver_has_a_file(specs):
     kinds = [getattr(td, name) for name in td.ROOMS["solvers"] + td.ROOMS["baselines"]]
     layered = {kind.__name__ for kind in kinds if "learnable" in inspect.signature(kind).parameters}
-    assert {spec["kind"] for spec in specs.values()} == layered
+    assert {spec["kind"] for spec in specs.values()} == layered | {"SBLNet"}
 
 
 @pytest.mark.parametrize("name", NAMES)

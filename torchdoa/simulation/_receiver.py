@@ -162,7 +162,7 @@ class Receiver:
         reach = min(_ECHO_BEAMWIDTHS * math.degrees(1 / self.array.aperture), (high - low) / 2)
         around = angles[..., None] + reach * (2 * shares[..., 0, :] - 1)
         azimuths = torch.cat([around, low + (high - low) * shares[..., 1, :]], -1).flatten(-2)
-        profile = _ECHO_DECAY ** torch.arange(_ECHOES).to(fault.size)
+        profile = _ECHO_DECAY ** torch.arange(_ECHOES, dtype=torch.float64, device=angles.device)
         powers = fault.size * (profile / profile.sum()).repeat(sources)
         gains = fault.circular(self.noise, 1, sources * _ECHOES) * powers.sqrt()
         echoes = manifold.response(azimuths) * gains

@@ -2,4 +2,4 @@
 
 from torchdoa.trained._pretrained import WEIGHTS, pretrained, weights_file
 
-__all__ = ["WEIGHTS", "pretrained"]
+__all__ = ["pretrained"]

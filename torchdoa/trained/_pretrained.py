@@ -39,7 +39,7 @@ def pretrained(
     Args:
         grid, elevations: where to search, as for ``SteeringDictionary``.
         false_alarm, max_sources: as for ``SBLNet``.
-        weights: a name from ``WEIGHTS``, for results that stay the same in later releases. None
+        weights: ``"any-array-1"``, for results that stay the same in later releases. None
             gives the newest.
     """
     record = _record(weights_file(weights))
