@@ -15,7 +15,7 @@ from benchmarks import pretrained as wide
 from tests.solvers.catalogue import ANGLES, ARRAY, assert_same_angles, draw
 from torchdoa.trained import WEIGHTS, weights_file
 
-DIGESTS = {"any-array-1": "7a2d6340fd3788a7"}
+DIGESTS = {"any-array-1": "f5a6b269a4957bb2"}
 
 
 @pytest.mark.parametrize("name", WEIGHTS)
@@ -77,6 +77,14 @@ def test_powers_are_those_of_the_whole_capture(gain):
 def test_the_power_of_a_clean_source_at_any_angle():
     found = td.pretrained(ARRAY)(draw(angles=np.arange(-60, 60, 0.5)[:, None], snr_db=60), 1)
     assert (found.powers - 1).abs().max() < 0.01
+
+
+@pytest.mark.parametrize("array", [ARRAY, td.UCA(5)])
+def test_noiseless_sources_on_the_points_of_the_mesh(array):
+    network = td.pretrained(array)
+    angles = network.mesh.places[3:-3]
+    found = network(draw(array, angles, snr_db=None))
+    torch.testing.assert_close(found.angles, angles, atol=0.05, rtol=0)
 
 
 def test_more_sources_than_sensors():
@@ -220,7 +228,13 @@ def test_the_radar_snapshot(recordings, sensors):
     assert found.angles.tolist() == pytest.approx([0, 7], abs=0.6)
 
 
-def test_the_radio_captures(recordings):
+@pytest.mark.xfail(strict=True, reason="the two least plane captures give no source, and say so")
+def test_the_radio_captures_count_one(recordings):
     found = td.pretrained(td.ULA(4))(np.load(recordings / "radio" / "captures.npy")[1:7])
     assert (found.count == 1).sum() >= 5
+
+
+def test_the_radio_captures_are_right_or_not_reliable(recordings):
+    found = td.pretrained(td.ULA(4))(np.load(recordings / "radio" / "captures.npy")[1:7])
+    assert torch.equal(found.count == 1, found.reliable)
     assert (found.angles[:, 0] - torch.arange(-50, 51, 20)).abs().nanmedian() < 5

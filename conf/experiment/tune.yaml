@@ -17,4 +17,4 @@ optimizer:
   learning_rate: 0.0005
 
 trainer:
-  max_epochs: 6
+  max_epochs: 5

@@ -16,7 +16,7 @@ from torchdoa.solvers.sbl_net._state import (
     Evidence,
 )
 
-# At this false-alarm rate, a source need only be more likely than not.
+# At this false-alarm rate, a further source need only be more likely than not.
 _EVEN_ODDS = 0.1
 
 
@@ -55,9 +55,9 @@ class Count(nn.Module):
         bars: Tensor | float = 1.0
         if false_alarm is not None:
             first, later = self.bars(evidence, scores.new_full((1,), false_alarm)).unbind(1)
-            # Where noise is easy to tell, that bar would let every doubtful ghost pass.
+            # Where noise is easy to tell, its bar would let every doubtful ghost of a source pass.
             floor = math.log(_EVEN_ODDS / false_alarm) / 2
-            bars = torch.where(rank > 0, later, first).clamp(min=floor)
+            bars = torch.where(rank > 0, later.clamp(min=floor), first)
         count = ((odds <= bars).cumsum(1) == 0).sum(1)
         count = torch.where(evidence.told > 0, evidence.told, count)
         overflowed, count = count > evidence.limit, count.clamp(max=evidence.limit)

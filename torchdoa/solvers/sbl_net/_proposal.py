@@ -1,5 +1,7 @@
 """From the expected number of sources at each point of the mesh to K candidates."""
 
+import math
+
 import torch
 from torch import Tensor, nn
 
@@ -13,6 +15,10 @@ from torchdoa.solvers.sbl_net._state import (
     Evidence,
     Spectrum,
 )
+
+# Candidates start a little off their sources, and leave about this share of the data unexplained.
+# The mesh can fit cleaner data than that, and with its noise their first step would overshoot.
+_FIRST_NOISE = 1e-3
 
 
 class Proposal(nn.Module):
@@ -60,7 +66,7 @@ class Proposal(nn.Module):
             places.clamp(*bounds),
             bounds,
             power,
-            spectrum.noise,
+            spectrum.noise.clamp(min=math.log(_FIRST_NOISE / evidence.scanner.sensors)),
             evidence.scanner.summed(diffuse / level),
             level.log()[:, None],
             self.describe(torch.cat([hidden, torch.stack(features, 2)], 2)),

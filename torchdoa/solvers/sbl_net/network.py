@@ -30,7 +30,7 @@ from torchdoa.unrolling import Backend, Inputs, Layer, Request, Solver, Task
 
 State = Spectrum | Candidates
 
-NETWORK_FALSE_ALARM = 0.01
+NETWORK_FALSE_ALARM = 0.015
 # Training has no more sources than this in a scene.
 MOST_SOURCES = 16
 _MOST_LAYERS = 64
