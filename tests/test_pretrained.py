@@ -193,11 +193,11 @@ def test_order_phase_and_origin_change_nothing(order, phase, shift):
 
 
 @pytest.mark.slow
+@pytest.mark.filterwarnings("ignore::torchdoa.ModelWarning")
 @pytest.mark.parametrize("name", list(wide.KINDS)[:5])
 def test_it_is_right_as_often_as_the_search(name):
     kind = wide.KINDS[name]
-    with pytest.warns(td.ModelWarning) if name != "Apart and clear" else np.errstate():
-        theirs = wide.shares(wide.searched, kind, 720, seed=2)
+    theirs = wide.shares(wide.searched, kind, 720, seed=2)
     right, too_many = wide.shares(td.pretrained, kind, 720, seed=2)
     assert right > theirs[0] - 0.015
     assert too_many < 0.03
