@@ -4,7 +4,6 @@ import math
 import warnings
 from collections.abc import Sequence
 from dataclasses import dataclass
-from itertools import count
 from typing import NamedTuple
 
 import numpy as np
@@ -101,11 +100,10 @@ class AnyArrayScenes(ArrayScenes):
         return self._drawn(_stream(seed, "train", number), size, training=True)
 
     def held_out(self, split: str, size: int, seed: int) -> list[ArrayBatch]:  # type: ignore[override]
-        parts, left = [], size
-        for index in count():
-            if left <= 0:
-                break
-            parts.append(self._drawn(_stream(seed, split, index), min(left, _HELD_OUT_BATCH)))
+        parts: list[ArrayBatch] = []
+        left = size
+        while left > 0:
+            parts.append(self._drawn(_stream(seed, split, len(parts)), min(left, _HELD_OUT_BATCH)))
             left -= len(parts[-1].batch.data)
         return parts
 

@@ -22,7 +22,7 @@ from torchdoa.solvers.sbl_net._state import (
 
 # Training has no longer captures than this, and longer ones are taken for this long.
 MOST_SNAPSHOTS = 10_000
-# Under four snapshots the eigenvalues do not show the noise. It starts as this share of the data.
+# Under three snapshots the eigenvalues do not show the noise. It starts as this share of the data.
 _FIRST_NOISE = 0.03
 
 
@@ -103,7 +103,7 @@ class FirstLook(nn.Module):
         own = -inverse.diagonal(0, 1, 2).real.to(real).log()
         own = own - own.mean(1, keepdim=True)
 
-        ranks = self._ranks(evidence, rank)
+        ranks = self._ranks(evidence)
         overall = [level / 4 + 1.5, own.abs().mean(1, keepdim=True), own.amax(1, keepdim=True) / 2]
         pooled = [ranks.amax(1), ranks[:, :rank].mean(1)]
         scene = self.scene(torch.cat([evidence.sizes, *pooled, *overall], 1))
@@ -121,9 +121,9 @@ class FirstLook(nn.Module):
             torch.zeros_like(powers),
         )
 
-    def _ranks(self, evidence: Evidence, rank: int) -> Tensor:
+    def _ranks(self, evidence: Evidence) -> Tensor:
         """Describe each eigenvalue by how far it stands above the next, and above all the rest."""
-        values = evidence.eigenvalues
+        values, rank = evidence.eigenvalues, evidence.rank
         sensors = values.shape[1]
         index = torch.arange(sensors, dtype=values.dtype, device=values.device)
         following = torch.cat([values[:, 1:], values[:, -1:]], 1)

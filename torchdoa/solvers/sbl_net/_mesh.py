@@ -8,7 +8,6 @@ import math
 
 import numpy as np
 import torch
-from scipy.spatial import KDTree
 from torch import Tensor, nn
 
 from torchdoa.arrays import Manifold, unit_vectors
@@ -50,6 +49,9 @@ class Mesh(nn.Module):
 
     @torch.no_grad()
     def __init__(self, dictionary: SpatialDictionary) -> None:
+        # Every solver loads this file, and only this one should wait for the import.
+        from scipy.spatial import KDTree
+
         super().__init__()
         grid, manifold = dictionary.points, dictionary.array.manifold()
         manifold = mapped(Tensor.cpu, manifold)

@@ -94,7 +94,8 @@ class SourceLayer(nn.Module):
         change, stride, step, shift = self.second(inner).split([CANDIDATE, 1, 1, 1], 2)
         move = _LONGEST_STEP * (newton.move * (1 + stride.tanh()) / _LONGEST_STEP).tanh()
         turns = nn.functional.pad(mesh.degrees(move, rates), (0, state.places.shape[2] - mesh.axes))
-        growth = _log_factor(newton.growth.to(real))
+        # The fall is bounded where the step would pass zero.
+        growth = (1 + newton.growth.to(real)).clamp(min=0.05).log()
         change_of_power = (1 + step[..., 0].tanh()) * growth + 4 * (shift[..., 0] / 2).tanh()
         level = state.level + (1.5 + level_step.tanh()) * ratio + 4 * (level_shift / 2).tanh()
         return state._replace(
@@ -206,8 +207,3 @@ def _newton(
     )
     apart = (1.002 - torch.stack(pairs, 3).to(real)).clamp(min=1e-3)
     return Newton(move, variances, growth, torch.stack(features, 2), apart.log() / -2)
-
-
-def _log_factor(growth: Tensor) -> Tensor:
-    """Return log(1 + growth), and a bounded fall where the step would pass zero."""
-    return (1 + growth).clamp(min=0.05).log()
