@@ -25,6 +25,7 @@ SPEED = (
         "scaling",
         "start_up",
         "pretrained_speed",
+        "rough_speed",
     ),
 )
 

@@ -1,6 +1,5 @@
-"""``td.estimate`` on the faults of real receivers, beside ``SlidingL0`` and MUSIC with MDL."""
+"""``td.estimate`` on the faults of real receivers, beside ``SlidingL0`` and MUSIC."""
 
-import time
 import warnings
 from typing import Any, NamedTuple
 
@@ -9,7 +8,6 @@ import torch
 
 import torchdoa as td
 from benchmarks.common import print_table
-from benchmarks.music import peer_angles
 
 # The array, its sources and the snapshots.
 SETUPS = [
@@ -63,7 +61,7 @@ def draw(kind: tuple[float, dict], setup: tuple, trials: int, seed: int = 0) -> 
     return td.simulate(array, angles, faults=td.Faults(**faults), batch=trials, **scene).data
 
 
-def score(found: td.Estimate, angles: list[float]) -> Score:
+def score(found: td.Estimate, angles: list[float], widest: float = 20) -> Score:
     """A trial is right with the right count, and each angle within 2 degrees or 4 deviations."""
     count = len(angles)
 
@@ -75,49 +73,33 @@ def score(found: td.Estimate, angles: list[float]) -> Score:
         np.abs((first(found.angles) - angles + 180) % 360 - 180),
         first(found.standard_errors),
     )
-    right = (found.count.numpy() == count) & (errors < np.clip(4 * bars, 2, 20)).all(1)
+    right = (found.count.numpy() == count) & (errors < np.clip(4 * bars, 2, widest)).all(1)
     reliable = np.ones_like(right) if found.reliable is None else found.reliable.numpy()
     return Score(right, reliable, errors[right].ravel() / np.maximum(bars[right].ravel(), 1e-30))
 
 
+def is_right(found: td.Estimate, angles: list[float]) -> np.ndarray:
+    """The rule for every method: the right count, and each angle within 2 degrees."""
+    return score(found, angles, widest=2).right
+
+
 def _row(name: str, kind: tuple[float, dict], trials: int) -> list[str]:
-    scores = []
+    scores, right = [], []
     for setup in SETUPS:
         (array, angles, _), data = setup, draw(kind, setup, trials)
-        found = (
-            td.estimate(data, array),
-            td.estimate(data, array, robust=False),
-            td.MUSIC(array)(data),
-        )
-        scores.append([score(estimate, angles) for estimate in found])
-    ours, ideal, music = (
-        Score(*map(np.concatenate, zip(*column, strict=True)))
-        for column in zip(*scores, strict=True)
-    )
-    shares = [ours.right & ours.reliable, ~ours.right & ours.reliable, ours.deviations < 1.96]
-    shares += [ideal.right, ideal.deviations < 1.96, music.right]
-    cells = [f"{share.mean():.2f}" if len(share) else "" for share in shares]
-    return [name, f"{kind[0]:g}", *cells, _cost(kind)]
-
-
-def _cost(kind: tuple[float, dict]) -> str:
-    """Return our CPU time over that of doa_py's MUSIC, on the line of 8."""
-    data, array = draw(kind, SETUPS[0], 20).numpy(), SETUPS[0][0]
-
-    def least(work: Any) -> float:
-        times = []
-        for _ in range(2):
-            start = time.process_time()
-            work()
-            times.append(time.process_time() - start)
-        return min(times)
-
-    return f"{least(lambda: td.estimate(data, array)) / least(lambda: peer_angles(data)):.2g}"
+        ours, music = td.estimate(data, array), td.MUSIC(array)
+        told = music(data - data.mean(2, keepdim=True), len(angles))
+        others = td.estimate(data, array, robust=False), music(data), told
+        right.append([is_right(estimate, angles).mean() for estimate in (ours, *others)])
+        scores.append(score(ours, angles))
+    covered, reliable, deviations = map(np.concatenate, zip(*scores, strict=True))
+    shares = [*np.mean(right, 0), reliable.mean(), (~covered & reliable).mean()]
+    coverage = f"{(deviations < 1.96).mean():.2f}" if len(deviations) else ""
+    return [name, f"{kind[0]:g}", *(f"{share:.2f}" for share in shares), coverage]
 
 
 def report(trials: int = 50) -> None:
-    header = ["Fault", "SNR (dB)", "Right and reliable", "Silently wrong", "Coverage"]
-    header += ["`SlidingL0` right", "Its coverage", "MUSIC right", "Time over MUSIC's"]
-    with warnings.catch_warnings():
-        warnings.simplefilter("ignore", td.ModelWarning)
+    header = ["Fault", "SNR (dB)", "`td.estimate`", "`SlidingL0`", "MUSIC", "MUSIC, told"]
+    header += ["Reliable", "Silently wrong", "Coverage"]
+    with warnings.catch_warnings(action="ignore", category=td.ModelWarning):
         print_table(header, (_row(*item, trials) for item in (TO_SOLVE | TO_FLAG).items()))

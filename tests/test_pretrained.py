@@ -236,5 +236,6 @@ def test_the_radio_captures_count_one(recordings):
 
 def test_the_radio_captures_are_right_or_not_reliable(recordings):
     found = td.pretrained(td.ULA(4))(np.load(recordings / "radio" / "captures.npy")[1:7])
-    assert torch.equal(found.count == 1, found.reliable)
+    assert (found.count[found.reliable] == 1).all()
+    assert found.reliable[2:5].all()  # The phases of the others are off by 25 degrees or more.
     assert (found.angles[:, 0] - torch.arange(-50, 51, 20)).abs().nanmedian() < 5

@@ -5,7 +5,8 @@ import pytest
 from scipy.optimize import minimize
 
 import torchdoa as td
-from torchdoa.kernels.robust.fit import AMPLITUDES, FLOORS, PATTERNS, PHASES, TOLL, VALUE
+from torchdoa.dictionaries import cover
+from torchdoa.kernels.robust.fit import AMPLITUDES, FLOORS, PATTERNS, PENALTY, PHASES, VALUE
 from torchdoa.robust._hypothesis import Hypothesis
 from torchdoa.robust._layout import Layout
 from torchdoa.robust._observation import Observation
@@ -19,7 +20,10 @@ def fitted(**faults):
     )
     covariance = (scene.data @ scene.data.mH).numpy()
     covariance /= covariance.diagonal().real.mean()
-    observation = Observation(Layout.of(td.SteeringDictionary(ARRAY)), covariance, SNAPSHOTS, 0.003)
+    dictionary = td.SteeringDictionary(ARRAY)
+    observation = Observation(
+        Layout.of(dictionary, cover(dictionary)), covariance, SNAPSHOTS, 0.003
+    )
     start = np.pad(np.radians(ANGLES)[:, None] + 0.02, ((0, 0), (0, 3)))
     return Hypothesis(observation, observation.point_sources(start)), covariance
 
@@ -44,7 +48,7 @@ def test_it_finds_the_mode_and_curvature_that_a_general_optimiser_finds():
     fit, covariance = fitted(gain=0.1, phase=10, position=0.02, noise_floor_db=3)
     fit.scales[:] = 0
     fit.scales[[FLOORS, AMPLITUDES, PHASES, PATTERNS]] = 0.2, 0.01, 0.03, 0.005
-    fit.families[TOLL], fit.table[VALUE, 19 : fit.observation.table.shape[1]] = -np.inf, 0
+    fit.families[PENALTY], fit.table[VALUE, 19 : fit.observation.table.shape[1]] = -np.inf, 0
     for _ in range(4):
         fit.refit(fit.observation.scene, SNAPSHOTS, -np.inf)
     positions, scales = 2 * np.pi * ARRAY.coordinates.numpy()[:, :2], fit.scales

@@ -340,11 +340,14 @@ def test_gradients_on_a_rough_array_follow_a_phase_ramp():
 
 
 def test_the_radio_captures(recordings):
-    found = td.estimate(np.load(recordings / "radio" / "captures.npy")[1:7], td.ULA(4))
-    errors = (found.angles[:, 0] - torch.arange(-50, 51, 20)).abs()
+    """This line is poor towards its ends, where the authors' MUSIC is over 10 degrees off."""
+    found = td.estimate(np.load(recordings / "radio" / "captures.npy"), td.ULA(4))
+    errors = (found.angles[:, 0] - torch.arange(-70, 71, 20)).abs()
     assert (found.count == 1).all()
-    assert (errors < 7).all()
-    assert (errors < 1.96 * found.standard_errors[:, 0]).all()
+    assert (errors[1:7] < 7).all()
+    assert (errors[1:] < 1.96 * found.standard_errors[1:, 0]).all()
+    assert errors[0] < 3 * found.standard_errors[0, 0]
+    assert found.reliable.sum() >= 5
 
 
 @pytest.mark.parametrize("sensors", [10, 16, 32, 40, 86])

@@ -2,11 +2,15 @@
 
 import numpy as np
 import pytest
+import scipy.special
 from pytest import approx  # noqa: PT013
 
 import torchdoa as td
 from benchmarks import wideband as rooms
 from tests.wideband.sounds import LINE, RATE, RING, arrive, build, talker, together
+from torchdoa.robust import Doubt
+
+pytestmark = pytest.mark.filterwarnings("ignore::torchdoa.ModelWarning")
 
 TETRAHEDRON = rooms.ARRAYS["a 7 cm tetrahedron"]
 
@@ -115,3 +119,74 @@ def test_the_powers_beside_a_steady_source_and_the_verdict_of_votes_alone():
     assert found.reliable
     voted = build(RING, (300, 3500), method="votes")(samples)
     assert (voted.count, voted.reliable) == (1, False)
+
+
+def test_a_batch_warns_once_and_names_its_doubts():
+    data = np.stack([steady(RING, 70), steady(RING, 70)[[0, 3, 2, 1, 4, 5]], steady(RING, 70, 90)])
+    with pytest.warns(td.ModelWarning, match="2 of 3 estimates are not reliable") as caught:
+        found = build(RING)(data)
+    assert [warning.filename for warning in caught] == [__file__]
+    assert found.reliable.tolist() == (found.doubts == 0).tolist() == [True, False, False]
+    assert found.doubts[2] & Doubt.AMBIGUOUS
+
+
+@either_method
+@pytest.mark.parametrize("positions", [RING, TETRAHEDRON], ids=["ring", "solid"])
+def test_rounding_of_the_positions_changes_nothing(sound, positions):
+    data = sound(positions, 70, 20) + sound(positions, 200, 10, seed=1)
+    moved = positions * (1 + 4e-16 * np.random.default_rng(0).normal(size=positions.shape))
+    first, second = build(positions)(data), build(moved)(data)
+    assert first.angles == approx(second.angles.numpy(), abs=1e-4)
+    assert first.doubts == second.doubts
+
+
+def stations(angles, levels):
+    """Return a locator and a radio capture, with a narrow band of noise from each azimuth."""
+    rng, ring, length = np.random.default_rng(0), td.UCA(5, 0.35), 2**14
+    channels = np.linspace(-0.35, 0.35, len(angles))[:, None]
+    bands = abs(np.fft.fftfreq(length) - channels) < 0.004
+    waves = np.fft.ifft(bands * np.exp(2j * np.pi * rng.random(bands.shape)))
+    waves *= np.array(levels)[:, None] / waves.std(1, keepdims=True)
+    noise = rng.normal(size=(5, length, 2)).view(complex)[..., 0]
+    locator = td.Wideband(td.Array(ring.positions * 0.75), 1e6, speed=3e8, frequency=4e8)
+    return locator, ring.steering(np.array(angles, float)).numpy() @ waves + 0.07 * noise
+
+
+def test_stations_on_different_channels_do_not_hide_each_other():
+    angles = [20, 80, 135, 200, 260, 320]
+    locator, samples = stations(angles, [0.3, 1, 0.5, 0.25, 0.8, 0.4])
+    found = locator(samples)
+    assert found.angles == approx(angles, abs=0.5)
+    assert found.reliable
+
+
+def test_the_audit_finds_a_station_that_an_answer_lacks(monkeypatch):
+    locator, samples = stations([20, 135, 260], [1, 1, 1])
+    assert locator(samples).reliable
+    monkeypatch.setattr("torchdoa.wideband._joint._MOST_COUNTED", 2)
+    monkeypatch.setattr("torchdoa.wideband._joint.count_doubts", lambda *_: 0)
+    assert locator(samples).doubts == Doubt.UNEXPLAINED
+
+
+@pytest.mark.slow
+def test_a_ring_on_a_rigid_body_has_no_ghosts_in_the_whole_band():
+    """The response is that of a cylinder, in Morse's series. Each talker has 25 echoes."""
+    radius, length, rng = 0.046, 48_000, np.random.default_rng(0)
+    hertz, coarse = np.fft.rfftfreq(length, 1 / RATE), np.linspace(20, RATE / 2, 200)
+    size, orders = 2 * np.pi * coarse * radius / 343, np.arange(25)[:, None]
+    terms = (2 - (orders == 0)) * (-1j) ** orders * 2j / (np.pi * size)
+    terms = (terms / scipy.special.h1vp(orders, size)).conj()
+
+    def response(azimuth):
+        rows = np.cos(orders.T * np.radians(60 * np.arange(6)[:, None] - azimuth)) @ terms
+        return np.array([np.interp(hertz, coarse, row) for row in rows])
+
+    locator = td.Wideband(td.Array(rooms.circle(6, radius)), RATE, (100, 7900), speed=343)
+    for azimuth in 94, 31, 339, 218, 147, 275:
+        paths = response(azimuth)
+        for delay in rng.uniform(0.003, 0.15, 25):
+            echo = 0.25 * np.exp(-delay / 0.06 - 2j * np.pi * hertz * delay)
+            paths += echo * response(rng.uniform(0, 360))
+        samples = np.fft.irfft(paths * np.fft.rfft(rooms.bright_speech(length, rng)))
+        found = locator(samples + 0.02 * rng.normal(size=samples.shape))
+        assert found.angles == approx([azimuth], abs=4)

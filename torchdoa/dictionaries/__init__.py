@@ -1,5 +1,6 @@
 """Data to the linear problem (A, Y)."""
 
+from torchdoa.dictionaries._cover import Cover, cover
 from torchdoa.dictionaries._diagonal import lacks_diagonal
 from torchdoa.dictionaries._grid import Elevations, Grid, Ranges, search_grid
 from torchdoa.dictionaries._noise import eigenvalue_count, noise_peak, noise_share

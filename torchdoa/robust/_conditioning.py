@@ -3,13 +3,20 @@
 import math
 
 import numpy as np
-from scipy.special import betainc
+from scipy.special import i0e
 
+from torchdoa.robust._ideal import energy
 from torchdoa.robust._layout import Layout
 from torchdoa.robust._snapshots import Moments, has_mean
 
 _MEAN_CHANCE = 1e-3  # that noise is taken for an offset, which costs one snapshot
-_TONE_CHANCE = 0.01  # that an offset is taken for a tone at 0 Hz
+_TONE_ERROR = 0.02  # the variance of the responses to steady sources, on a calibrated array
+# On uneven antennas, the deviation of the log gains and the concentration of 12 degrees of phase.
+_UNEVEN = 0.4, 22.0
+# The log odds of an offset against a steady source: beside a signal with this share of the mean's
+# energy, without one, and without one although a count was given.
+_COMPANY = 0.05
+_OFFSET_BESIDE, _OFFSET_ALONE, _OFFSET_COUNTED = math.log(100), math.log(2), math.log(0.5)
 _FAILED = 0.2  # a failed sensor shares less than this part of what the others share
 # Sensors whose squared coherences add up to less than this may be healthy and still share nothing,
 # as in a crowd of sources.
@@ -17,35 +24,51 @@ _SHARING = 0.25
 _HEALTHY = 0.7  # of the usual power, which a sensor that has lost that much signal cannot have
 
 
-def conditioned(layout: Layout, sums: Moments, fits: bool) -> tuple[np.ndarray, float, bool]:
+def conditioned(
+    layout: Layout, sums: Moments, fits: bool, wanted: int | None
+) -> tuple[np.ndarray, float, bool]:
     """Return the covariance, its independent snapshots, and whether it is the plain one.
 
     ``fits`` says that a few plane waves explain the plain covariance, with its mean.
     """
     mean, covariance = np.asarray(sums.first) / sums.weight, np.asarray(sums.second) / sums.weight
+    if not fits and sums.weight >= max(len(mean) + 3, 8) and has_mean(sums, _MEAN_CHANCE):
+        centred, live = covariance - np.outer(mean, mean.conj()), covariance.diagonal().real > 0
+        needed = _odds_needed(centred[live][:, live], mean, sums.independent, wanted)
+        if _odds_of_tones(layout.of_sensors(live), mean[live]) < needed:
+            return centred, max(sums.independent - 1, 1), False
     plain = not sums.impulsive and sums.independent == sums.weight
-    live = covariance.diagonal().real > 0
-    if (
-        not fits
-        and sums.weight >= max(len(mean) + 3, 8)
-        and has_mean(sums, _MEAN_CHANCE)
-        and not _is_tone(layout.of_sensors(live), mean[live], covariance.trace().real)
-    ):
-        return covariance - np.outer(mean, mean.conj()), max(sums.independent - 1, 1), False
     return covariance, max(sums.independent, 1), plain
 
 
-def _is_tone(layout: Layout, mean: np.ndarray, power: float) -> bool:
-    """Whether a mean is closer to a few plane waves than a random offset would be."""
+def _odds_needed(
+    centred: np.ndarray, mean: np.ndarray, snapshots: float, wanted: int | None
+) -> float:
+    """Return the log of the prior odds that a mean is an offset, given what else is there."""
+    levels = np.linalg.eigvalsh(centred)
+    noise = levels[:-1].mean() if len(levels) > 1 else math.inf
+    excess = levels[-1] - noise * (1 + math.sqrt(2 * len(levels) / max(snapshots, 1))) ** 2
+    if excess > _COMPANY * np.vdot(mean, mean).real:
+        return _OFFSET_BESIDE
+    if wanted:
+        return _OFFSET_COUNTED if excess > 0 else -math.inf
+    return _OFFSET_ALONE
+
+
+def _odds_of_tones(layout: Layout, mean: np.ndarray) -> float:
+    """Return the log of the Bayes factor of plane waves at 0 Hz, against a Gaussian offset.
+
+    A few waves with errors make the mean's direction an angular Gaussian. Their directions are
+    integrated out by Laplace's method.
+    """
     sensors, total = len(mean), float(np.vdot(mean, mean).real)
     atoms, residual, common = layout.atoms, mean, mean - mean.mean()
-    looks = (2 + 2 * layout.sharpness) ** layout.axes
-    outside = norms = np.square(np.abs(atoms)).sum(1)
-    basis = np.zeros((0, sensors), complex)
+    view = (2 + 2 * layout.sharpness) ** layout.axes
+    outside = norms = energy(atoms)
+    basis, odds = np.zeros((0, sensors), complex), _odds_of_one_tone(atoms, mean)
     for count in range(1, min(max(sensors // 3, 1), 16) + 1):
-        best = atoms[
-            (np.abs(atoms @ residual.conj()) ** 2 / np.maximum(outside, 0.1 * norms)).argmax()
-        ]
+        gains = np.abs(atoms @ residual.conj()) ** 2 / np.maximum(outside, 0.1 * norms)
+        best = atoms[gains.argmax()]
         unit = best - (basis.conj() @ best) @ basis
         unit /= max(np.linalg.norm(unit), 1e-12)
         basis, residual = np.r_[basis, [unit]], residual - unit * np.vdot(unit, residual)
@@ -53,16 +76,25 @@ def _is_tone(layout: Layout, mean: np.ndarray, power: float) -> bool:
         share = float(np.vdot(residual, residual).real) / total
         # Converters often add the same offset to every channel.
         if count == 1 and np.vdot(common, common).real < 0.5 * share * total - 0.01 * total:
-            return False
-        chance = (
-            looks**count / math.factorial(count) * betainc(sensors - count, count, min(share, 1))
-        )
-        if chance < _TONE_CHANCE * 0.5 ** (count - 1) * max(share, 1e-3) ** (
-            count * layout.axes / 2
-        ):
-            return True
-    # A steady tone on an array with any errors of phase is still equally strong in every channel.
-    return total > 0.9 * power and np.abs(mean).std() < 0.2 * np.abs(mean).mean()
+            return -math.inf
+        gain = 1 + sensors / (count * _TONE_ERROR)
+        left = share + (1 - share) / gain
+        width = (math.pi * left * count / sensors) ** (layout.axes / 2) / view
+        each = math.log(width / gain)
+        odds = max(odds, count * each + math.lgamma(count + 1) - sensors * math.log(left))
+    return odds
+
+
+def _odds_of_one_tone(atoms: np.ndarray, mean: np.ndarray) -> float:
+    """Return the same for one wave on uneven antennas: log-normal gains, and von Mises phases."""
+    sensors, powers, (deviation, concentration) = len(mean), np.abs(mean) ** 2 + 1e-300, _UNEVEN
+    beams = concentration * np.abs(np.exp(1j * np.angle(atoms * mean.conj())).sum(1))
+    phases = np.log(np.mean(i0e(beams) * np.exp(beams - beams.max()))) + beams.max()
+    phases -= sensors * (math.log(i0e(concentration)) + concentration)
+    logs = np.log(powers / powers.sum())
+    normal = -sensors * logs.var() / (8 * deviation**2) - math.log(sensors) / 2
+    normal -= (sensors - 1) * math.log(2 * deviation * math.sqrt(math.tau))
+    return phases + normal - math.lgamma(sensors) - logs.sum()
 
 
 def median(values: np.ndarray) -> float:

@@ -1,7 +1,7 @@
 """What is known of a batch, in NumPy, as the stages add to it."""
 
-from dataclasses import dataclass
-from typing import TYPE_CHECKING
+from dataclasses import dataclass, field
+from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
 
@@ -11,6 +11,17 @@ if TYPE_CHECKING:
     from torchdoa.kernels.sliding.describe import Diagnostics
 
 _PER_SOURCE = "points", "errors", "powers", "amplitudes"
+_ROUNDING = 1e-12  # exact data is given this much noise, over its strongest source
+
+
+class Refit(NamedTuple):
+    """What the fit with faults made of one sample, in the data's units."""
+
+    covariance: np.ndarray | None  # (M, M), if conditioning has changed it
+    snapshots: float  # how many are independent
+    # Unless the plane waves of the search were kept:
+    noise: np.ndarray | None = None  # (M, M), with zeros for the sensors left out
+    directions: np.ndarray | None = None  # (K, 4), with the coordinates that are not reported
 
 
 @dataclass(eq=False)
@@ -26,8 +37,7 @@ class Findings:
     beyond_dynamic_range: np.ndarray  # (B,)
     phase_variance: np.ndarray  # (B,): that of each sensor, as far as the errors include it
     diagnostics: "Diagnostics"  # of the search, whatever later stages change
-    # If gradients are wanted: for each sample whose noise is not white, its whitener (M, M).
-    whiteners: dict[int, np.ndarray] | None = None
+    refits: dict[int, Refit] = field(default_factory=dict)  # by the sample's row
 
     @classmethod
     def of_ideal_array(cls, sources: Sources, diagnostics: "Diagnostics") -> "Findings":
@@ -58,23 +68,55 @@ class Findings:
         """The points as a ``Layout`` takes them, ``(B, K, 4)``."""
         return as_directions(np.where(self.used[..., None], self.sources.points, 0))
 
+    def whiteners(self, rows: np.ndarray, idle: np.ndarray | None) -> np.ndarray:
+        """Return T ``(B, M, M)`` with T noise T^H = I, or its diagonal if that is all there is.
+
+        ``idle`` is the shape of the noise, if that was given. Sensors left out get zeros.
+        """
+        kept, levels = ~self.left_out[rows], self.sensor_noise[rows]
+        powers = np.where(self.used[rows], self.sources.powers[rows], 0)
+        floor = _ROUNDING * powers.max(1, initial=0, keepdims=True) + 1e-300
+        fitted = [getattr(self.refits.get(row), "noise", None) for row in rows.tolist()]
+        if idle is None and all(noise is None for noise in fitted):
+            return kept / np.sqrt(levels + floor)
+        identity = np.eye(kept.shape[1])
+        shape = identity if idle is None else idle
+        scales = np.sqrt(levels / shape.diagonal().real) * kept
+        noises = (shape * scales[:, None] * scales[..., None]).astype(complex)
+        for n, noise in enumerate(fitted):
+            noises[n] = noises[n] if noise is None else noise
+        noises += identity * (floor + ~kept * levels.max(1, keepdims=True))[:, None]
+        return np.linalg.inv(np.linalg.cholesky(noises)) * kept[:, None]
+
+    def add_doubts(self, rows: np.ndarray, doubts: np.ndarray) -> None:
+        """Add those of the audit, unless a known cause explains them."""
+        self.doubts[rows] = np.where(self.doubts[rows], self.doubts[rows], doubts)
+
+    def allow_for_leakage(self, rows: np.ndarray | int, snapshots: int) -> None:
+        """Widen the search's errors by how far its residual follows the sources' waveforms.
+
+        That part comes from errors of the array, and does not average out as noise does.
+        """
+        waveforms = np.clip(self.sources.count[rows], 1, snapshots)
+        leakage = np.maximum(self.diagnostics.shared[rows] * snapshots / waveforms, 1)
+        self.sources.errors[rows] = (self.sources.errors[rows].T * np.sqrt(leakage)).T.clip(max=180)
+
     def put(self, row: int, **given: np.ndarray) -> None:
         """Replace the sources of one sample. Fields that are not given become zero."""
         count = self.sources.count[row] = len(given["points"])
+        if count > self.spreads.shape[1]:
+            self.make_room(count)
+        for name in (*_PER_SOURCE, "spreads"):
+            values = self.spreads if name == "spreads" else getattr(self.sources, name)
+            values[row, :count], values[row, count:] = given.get(name, 0), 0
 
-        def replaced(values: np.ndarray, name: str) -> np.ndarray:
-            if count > values.shape[1]:
-                padding = np.zeros((len(values), count - values.shape[1], *values.shape[2:]))
-                values = np.concatenate([values, padding], axis=1)
-            values[row] = 0
-            values[row, :count] = given.get(name, 0)
-            return values
+    def make_room(self, width: int) -> None:
+        def widened(values: np.ndarray) -> np.ndarray:
+            padding = np.zeros((len(values), width - values.shape[1], *values.shape[2:]))
+            return np.concatenate([values, padding], axis=1)
 
-        fields = {name: replaced(getattr(self.sources, name), name) for name in _PER_SOURCE}
-        self.sources, self.spreads = (
-            self.sources._replace(**fields),
-            replaced(self.spreads, "spreads"),
-        )
+        fields = {name: widened(getattr(self.sources, name)) for name in _PER_SOURCE}
+        self.sources, self.spreads = self.sources._replace(**fields), widened(self.spreads)
 
     def put_from(self, row: int, other: Sources) -> None:
         """Replace them, and what they leave, with those of a search of that sample alone."""

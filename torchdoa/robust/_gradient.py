@@ -14,7 +14,11 @@ _STEP = 1e-4  # radians of phase, of the differences that give the Hessian
 
 
 def with_gradients(
-    manifold: Manifold, layout: Layout, samples: Samples, findings: Findings
+    manifold: Manifold,
+    layout: Layout,
+    samples: Samples,
+    findings: Findings,
+    idle: np.ndarray | None,
 ) -> dict[str, Tensor]:
     """Return the fields of the sources that are differentiable in the data and the manifold.
 
@@ -29,15 +33,15 @@ def with_gradients(
         return torch.from_numpy(np.ascontiguousarray(values)).to(device)
 
     used = tensor(np.arange(width) < sources.count[:, None])
-    points, kept = tensor(sources.points).where(used[..., None], 0), ~tensor(findings.left_out)
-    gains, whiteners = tensor(findings.sensor_gains)[..., None] * used[:, None], findings.whiteners
+    points = tensor(sources.points).where(used[..., None], 0)
+    gains = tensor(findings.sensor_gains)[..., None] * used[:, None]
+    whiteners = findings.whiteners(np.arange(size), idle)
+    # At this scale, whitening leaves white noise as it is.
+    largest = np.abs(whiteners).max(tuple(range(1, whiteners.ndim)), keepdims=True)
+    whitener = tensor(whiteners / np.maximum(largest, 1e-300))
 
     def whitened(values: Tensor) -> Tensor:
-        values = values * kept[..., None]
-        if not whiteners:
-            return values
-        rows, matrices = tensor(np.array([*whiteners])), tensor(np.array([*whiteners.values()]))
-        return values.index_copy(0, rows, matrices @ values[rows])
+        return whitener[..., None] * values if whitener.ndim == 2 else whitener @ values
 
     data = whitened(samples.factor)
 

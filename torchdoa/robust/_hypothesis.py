@@ -2,6 +2,7 @@
 
 import math
 from functools import cached_property
+from typing import Any
 
 import numpy as np
 from scipy.linalg.lapack import zgetrf, zgetri
@@ -12,11 +13,10 @@ from torchdoa.kernels.robust.fit import (
     CROSSTALK,
     FIELD,
     PATTERNS,
+    PENALTY,
     PHASES,
     SCALE,
     SPREAD,
-    STRAY,
-    TOLL,
     VALUE,
     VARIANCE,
 )
@@ -28,27 +28,28 @@ from torchdoa.kernels.robust.model import (
 )
 from torchdoa.robust._observation import ANGLE_PRIOR, Observation
 
-# A toll is minus the log of the prior odds of a part of the model. These are of the families, in
+# A penalty is minus the log of the prior odds of a part of the model. These are of the families, in
 # their order.
-_FAMILY_TOLLS = 2.0, 2.0, 2.0, 2.0, 4.0, 3.0
-_DEPARTURE_TOLL = 4.0  # that sources are near, or off the plane of the search
-_HIDDEN_TOLL = 5.0  # that a source below the field in its own beam is no flaw of the field's series
-_SPREAD_TOLL = 1.0
-# The rms phase across the array of a spread that could be a pair a fifth of a beamwidth apart.
-# Wider spreads are rarer, and pay twice.
-NARROW = 0.18
-PROMISING = 4.0  # a move is tried if it promises this much log-likelihood, as a source costs more
+_FAMILY_PENALTIES = 2.0, 2.0, 2.0, 2.0, 4.0, 3.0
+_FREE_AXIS_PENALTY = 4.0  # that sources are near, or off the plane of the search
+_SPREAD_PENALTY = 1.0
+# A source with this many times the sensors' power is cancelled by another, which is rare. Above it,
+# the prior odds fall with this power.
+_CANCELLING, _CANCELLING_DECAY = 3.0, 5.0
+# A move is tried if it promises this much log-likelihood, as a source costs more.
+WORTH_TRYING = 4.0
 _INDEPENDENT = 0.8  # the prior probability that a source is uncorrelated with stronger ones
 _POWER_RANGE = 10.0  # a power's prior is uniform over this many natural logs
 _USUAL_ERROR = 0.3  # relative errors of the response are seldom much larger
-_LOCATED = 0.1  # rms radians of phase: the standard error of a source at the threshold
 _QUIET = 0.05  # noise below this share of the power leaves the gains plain to see
-_ENDFIRE = 0.004  # the least prior density of a direction, where a diffuse field piles up on a line
 # The families start with variances as large as is usual, the fields' over the noise's square.
 _START_SCALES = 0.5, 0.02, 0.02, 1.0, 1.0, 0.01
 # A fit starts with enough snapshots for faults to matter: these, or this many times its parent's.
 _START_SNAPSHOTS, _HEADROOM = 1000.0, 8.0
-_STEPS = 30
+_STEPS = 20
+_SAME_PLACE = 0.2  # rms radians of phase, within which a fit would end where it is
+
+_entry: Any = None
 
 
 class Hypothesis:
@@ -56,36 +57,34 @@ class Hypothesis:
 
     Args:
         emitters: the sources' parameters ``(8, K, PER_SOURCE)``.
-        traits: ``(2, K)``, the kernel's table of sources; by default, of points.
+        shapes: ``(2, K)``, the kernel's table of sources; by default, of points.
         parent: the fit whose faults to start from.
-        same_faults: whether to consider only the families that the parent has.
     """
 
     def __init__(
         self,
         observation: Observation,
         emitters: np.ndarray,
-        traits: np.ndarray | None = None,
+        shapes: np.ndarray | None = None,
         parent: "Hypothesis | None" = None,
-        same_faults: bool = False,
     ) -> None:
         self.observation, self.count = observation, emitters.shape[1]
         sensors, shared = observation.layout.sensors, observation.table
         self.table = np.concatenate([shared, emitters.reshape(8, -1)], axis=1)
         self.emitters = self.table[:, shared.shape[1] :].reshape(emitters.shape)
-        self.traits = np.zeros((2, self.count)) if traits is None else np.array(traits, order="C")
+        self.shapes = np.zeros((2, self.count)) if shapes is None else np.array(shapes, order="C")
         self.errors = np.zeros((sensors, self.count), complex)
         self.families = np.zeros((3, 6))
         noise = math.exp(2 * shared[VALUE, 0])
         self.families[SCALE] = np.multiply(_START_SCALES, (1, 1, 1, noise, noise, 1))
-        self.families[TOLL] = _FAMILY_TOLLS
+        self.families[PENALTY] = _FAMILY_PENALTIES
         snapshots = _START_SNAPSHOTS
         if parent is not None and math.isfinite(parent.outcome.evidence):
             self.table[VALUE, : shared.shape[1]] = parent.table[VALUE, : shared.shape[1]]
-            np.copyto(self.families[SCALE], parent.scales, where=same_faults or parent.scales > 0)
+            np.copyto(self.families[SCALE], parent.scales, where=parent.scales > 0)
             snapshots = _HEADROOM * parent.outcome.snapshots
         elif self.count and observation.usual_floor < _QUIET:
-            # Errors would pass for noise at first, and then not seem worth their toll.
+            # Errors would pass for noise at first, and then not seem worth their penalty.
             logs = _log_gains(observation, self.directions)
             self.table[VALUE, 1 + sensors : 1 + 3 * sensors] = logs.ravel()
             self.scales[AMPLITUDES : PHASES + 1] += np.square(logs).sum(1) / sensors
@@ -108,10 +107,10 @@ class Hypothesis:
         )
 
     def refit(self, scene: Scene, snapshots: float, logdet: float, steps: int = _STEPS) -> None:
-        arrays = self.table, self.families, self.traits, self.errors
-        most, toll = float(self.observation.most), self.observation.inexact_toll
-        terms = float(snapshots), most, logdet, toll, steps
-        self.outcome = kernel.fit_rough_array(scene, *arrays, *terms)
+        arrays = self.table, self.families, self.shapes, self.errors
+        most, penalty = float(self.observation.most), self.observation.inexact_penalty
+        terms = float(snapshots), most, logdet, penalty, steps
+        self.outcome = _fit(scene, *arrays, *terms)
         for name in (
             "signals",
             "score",
@@ -137,6 +136,14 @@ class Hypothesis:
         )
         return twin
 
+    def lies_at(self, directions: np.ndarray) -> bool:
+        """Whether its sources are those at ``directions`` ``(K, 4)``, in any order."""
+        if len(directions) != self.count or not self.count:
+            return len(directions) == self.count
+        apart = (self.directions[:, None, :2] - directions[:, :2] + math.pi) % math.tau - math.pi
+        is_near = np.abs(apart).max(2) * self.observation.layout.sharpness < _SAME_PLACE
+        return bool(is_near.any(0).all() and is_near.any(1).all())
+
     @property
     def scales(self) -> np.ndarray:
         return self.families[SCALE]
@@ -158,10 +165,13 @@ class Hypothesis:
     @cached_property
     def noise(self) -> np.ndarray:
         """The covariance ``(M, M)`` of the receiver's noise and the diffuse field."""
-        scene, gains, deviations = self.observation.scene, self.gains, np.sqrt(self.floors)
-        return scene.noise * np.outer(deviations, deviations) + self.field * np.outer(
-            gains, gains.conj()
-        )
+        return self.receiver + self.field * np.outer(self.gains, self.gains.conj())
+
+    @property
+    def receiver(self) -> np.ndarray:
+        """The covariance ``(M, M)`` of the receiver's own noise."""
+        deviations = np.sqrt(self.floors)
+        return self.observation.scene.noise * np.outer(deviations, deviations)
 
     @property
     def field(self) -> np.ndarray:
@@ -172,15 +182,15 @@ class Hypothesis:
     @property
     def is_ideal(self) -> bool:
         """Whether there is no fault in it, though its snapshots may be fewer than they seem."""
-        return not (self.scales.any() or self.traits.any() or self.departure)
+        return not (self.scales.any() or self.shapes.any() or self.free_axis)
 
     @cached_property
     def spreads(self) -> np.ndarray:
         """In radians, ``(K,)``."""
-        return np.exp(self.emitters[VALUE, :, LOG_VARIANCE] / 2) * (self.traits[SPREAD] > 0)
+        return np.exp(self.emitters[VALUE, :, LOG_VARIANCE] / 2) * (self.shapes[SPREAD] > 0)
 
     @property
-    def departure(self) -> int | None:
+    def free_axis(self) -> int | None:
         """The coordinate that is free beyond those of the search, if any."""
         layout = self.observation.layout
         for axis in range(layout.axes, CURVATURE + (not layout.ranged)):
@@ -236,38 +246,31 @@ class Hypothesis:
         observation, outcome, scales = self.observation, self.outcome, self.scales.tolist()
         if not math.isfinite(outcome.evidence):
             return -math.inf
-        toll = sum(toll for toll, scale in zip(_FAMILY_TOLLS, scales, strict=True) if scale)
-        toll += (scales[AMPLITUDES] + scales[PHASES] + scales[PATTERNS]) / (2 * _USUAL_ERROR**2)
-        toll += observation.inexact_toll * self.is_inexact
+        penalty = sum(
+            penalty for penalty, scale in zip(_FAMILY_PENALTIES, scales, strict=True) if scale
+        )
+        penalty += (scales[AMPLITUDES] + scales[PHASES] + scales[PATTERNS]) / (2 * _USUAL_ERROR**2)
+        penalty += observation.inexact_penalty * self.is_inexact
         if self.count:
-            toll += _DEPARTURE_TOLL * (self.departure is not None) + self._source_tolls()
-            toll += _signal_occam(*self.signals, outcome.snapshots)
-        if self.count and self.has_field and not observation.is_faint:
-            hidden = self.powers < self.signals[1].diagonal().real
-            toll += _HIDDEN_TOLL * np.count_nonzero(hidden)
-        if self.count > 1:
-            # A source far stronger than its own beam is cancelled by another, which is rare.
-            gram = outcome.columns.conj().T @ outcome.columns
-            beams = ((gram @ self.signals[0]) * gram.T).real.sum(1) / gram.diagonal().real ** 2
-            toll += 5 * math.log(max((self.powers / np.maximum(beams, 1e-30)).max() / 3, 1))
-        return outcome.evidence - toll if math.isfinite(toll) else -math.inf
+            penalty += _FREE_AXIS_PENALTY * (self.free_axis is not None) + self._source_penalties()
+            penalty += _signal_occam(*self.signals, outcome.snapshots)
+            penalty += _CANCELLING_DECAY * math.log(max(self.powers.max() / _CANCELLING, 1))
+        return outcome.evidence - penalty if math.isfinite(penalty) else -math.inf
 
-    def _source_tolls(self) -> float:
-        layout, total = self.observation.layout, 0.0
+    def _source_penalties(self) -> float:
+        layout = self.observation.layout
         # Noise reaches a Bayes factor of 1 in about 3 % of trials, and rarer in proportion.
-        each = math.log(0.03 / self.observation.false_alarm) + layout.log_span
+        each = math.log(0.03 / self.observation.false_alarm) + math.log(layout.view)
         each -= layout.axes * math.log(ANGLE_PRIOR * math.sqrt(2 * math.pi))
-        columns = self.directions[:, :2], self.deviations[:, 0], self.spreads, self.traits[STRAY]
-        for direction, deviation, spread, stray in zip(*(c.tolist() for c in columns), strict=True):
-            if stray:
-                continue
-            # The prior is uniform in beamwidths, of which a line has few towards its ends.
-            rate = layout.sharpness_at(*direction)
-            total += each - math.log(max(rate / layout.sharpness, _ENDFIRE))
-            # Laplace's approximation flatters a source that could be anywhere in a beam.
-            total += 2 * math.log(max(deviation * rate / _LOCATED, 1))
-            total += _SPREAD_TOLL * ((spread > 0) + (spread * rate > NARROW))
-        return total
+        spread, unstructured = np.count_nonzero(self.shapes, axis=1).tolist()
+        return each * (self.count - unstructured) + _SPREAD_PENALTY * spread
+
+
+def _fit(*arguments: Any) -> kernel.Outcome:
+    """Call the kernel. Its types are always the same, and take long to look up."""
+    global _entry
+    _entry = _entry or kernel.fit_rough_array.entry_point(*arguments)
+    return (_entry or kernel.fit_rough_array)(*arguments)
 
 
 def better(first: Hypothesis, second: Hypothesis) -> Hypothesis:

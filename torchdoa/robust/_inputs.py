@@ -32,6 +32,10 @@ class Batch(NamedTuple):
     head: np.ndarray | None  # (B, M, n), the first snapshots, unless there is only a covariance
     moments: Callable[[int], Moments] | None  # those of one sample
 
+    @property
+    def nominal_snapshots(self) -> int:
+        return self.snapshots or max(100, 4 * self.factor.shape[1])
+
 
 def batch_of(samples: Samples, summary: Summary | None, start: int) -> Batch:
     """Return the data in NumPy. ``start`` is the place of its first sample in the ``summary``."""

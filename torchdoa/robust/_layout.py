@@ -6,7 +6,7 @@ from functools import cached_property
 
 import numpy as np
 
-from torchdoa.dictionaries import SteeringDictionary
+from torchdoa.dictionaries import Cover, SteeringDictionary
 
 # Neighbouring channels of a receiver share noise with one of these correlations, or a blend.
 _CROSSTALK = 0.35, 0.6, 0.8
@@ -23,14 +23,15 @@ class Layout:
     rates: np.ndarray  # (Q, 4), those of the manifold, about its centroid
     origin: np.ndarray  # (4,), what was taken from them
     mixing: np.ndarray  # (M, Q), or (0, 0) for none
-    grid: np.ndarray  # (N, 2) radians
+    directions: np.ndarray  # (N, 4), which cover the view evenly
+    view: float  # the radians, or steradians, of that view
     bounds: np.ndarray  # (2, 2): the lowest and highest direction, infinite where there is no edge
     axes: int  # 1 for the azimuth alone, 2 with the elevation
     ranged: bool = False  # whether ranges are wanted
     _derived: dict = field(default_factory=dict, init=False)
 
     @classmethod
-    def of(cls, dictionary: SteeringDictionary) -> "Layout":
+    def of(cls, dictionary: SteeringDictionary, even: Cover) -> "Layout":
         manifold, points = dictionary.array.manifold(), dictionary.points
         rates = manifold.rates.cpu().numpy(force=True)
         origin = np.r_[manifold.centroid.cpu().numpy(force=True), rates[:, 3].mean()]
@@ -43,12 +44,13 @@ class Layout:
         )
         grid = np.radians(np.c_[azimuths, heights][: points.directions])
         bounds = np.array([grid.min(0), grid.max(0)])
+        axes, ranged = 1 + (points.elevations is not None), points.range_axis is not None
+        view = float(np.maximum(np.ptp(bounds, axis=0)[:axes], 0.01).prod())
         if points.start is not None:
             bounds[:, 0] = -np.inf, np.inf
-        axes, ranged = 1 + (points.elevations is not None), points.range_axis is not None
-        return cls(
-            rates - origin, origin, np.array(mixing, complex, order="C"), grid, bounds, axes, ranged
-        )
+        directions = np.pad(np.radians(even.places), ((0, 0), (0, 4 - even.places.shape[1])))
+        mixing = np.array(mixing, complex, order="C")
+        return cls(rates - origin, origin, mixing, directions, view, bounds, axes, ranged)
 
     @cached_property
     def sensors(self) -> int:
@@ -120,7 +122,7 @@ class Layout:
     @cached_property
     def sharpness(self) -> float:
         """The rms rate, per radian, at which the response turns where it turns fastest."""
-        probes = self.directions[:: max(1, len(self.grid) // 16)]
+        probes = self.directions[:: max(1, len(self.directions) // 16)]
         return max(float(self.turns(probes).std(1).max()), 0.1)
 
     def sharpness_at(self, azimuth: float, elevation: float) -> float:
@@ -140,11 +142,6 @@ class Layout:
         """From the centroid to the farthest sensor, in wavelengths; 0 for a measured array."""
         return float(np.linalg.norm(self.rates[:, :3], axis=1).max()) / (2 * math.pi)
 
-    @cached_property
-    def log_span(self) -> float:
-        """The log of the radians, or steradians, that the grid covers."""
-        return float(np.log(np.maximum(np.ptp(self.grid, axis=0)[: self.axes], 0.01)).sum())
-
     @property
     def is_narrowed(self) -> bool:
         """Whether the grid leaves out a good part of the half plane that even a line sees."""
@@ -159,19 +156,12 @@ class Layout:
         return bool(self.rates[:, 2].std() <= 0.02 * self.extents[2])
 
     @cached_property
-    def directions(self) -> np.ndarray:
-        """The grid as ``(N, 4)``, kept off the edges, where the response may be stationary."""
-        inset = np.minimum(np.ptp(self.grid, axis=0) / 4, 0.1 / (1 + self.extents[2]))
-        inside = np.clip(self.grid, self.bounds[0] + inset, self.bounds[1] - inset)
-        return np.pad(inside, ((0, 0), (0, 2)))
-
-    @cached_property
     def atoms(self) -> np.ndarray:
-        """The responses ``(N, M)`` on the grid."""
+        """The responses ``(N, M)`` in those directions."""
         return self.responses(self.directions)
 
     def candidates(self, axis: int | None) -> tuple[np.ndarray, np.ndarray]:
-        """Return the grid's directions and responses, at trial values of one more coordinate."""
+        """Return the directions and responses, at trial values of one more coordinate."""
         if axis is None and not self.ranged:
             return self.directions, self.atoms
         axis = 3 if axis is None else axis
@@ -187,9 +177,7 @@ class Layout:
                 trials = np.radians(np.arange(-60, 61, 10.0))
             trials = np.r_[0, trials[:: 1 + len(trials) * self.atoms.size // _MOST_ENTRIES]]
             # A start need only lie within the main lobe.
-            stride = (
-                max(1, int(len(self.grid) / (12 * (1 + self.sharpness)))) if self.axes == 1 else 1
-            )
+            stride = 3 if self.axes == 1 else 1
             directions = np.repeat(self.directions[None, ::stride], len(trials), axis=0)
             directions[..., axis] += trials[:, None]
             directions = directions.reshape(-1, 4)

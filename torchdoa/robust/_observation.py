@@ -32,8 +32,8 @@ from torchdoa.kernels.robust.model import (
 from torchdoa.robust._layout import Layout
 
 ANGLE_PRIOR = 0.5  # radians. It damps steps where the data say little, and never pulls.
-_INEXACT_TOLL = 4.0  # minus the log of the prior odds that no model on offer is exact
-# Above this share of noise, amplitudes would only serve to mimic the taper of an extended source.
+_INEXACT_PENALTY = 4.0  # minus the log of the prior odds that no model on offer is exact
+# Above this share of noise, amplitudes and spreads would only mimic the patches of a diffuse field.
 _FAINT = 0.9
 _WIDEST = math.radians(20)  # of a spread. Anything wider is a diffuse field.
 
@@ -61,8 +61,10 @@ class Observation:
         return self.snapshots or 1e8
 
     @property
-    def inexact_toll(self) -> float:
-        return _INEXACT_TOLL if self.snapshots else 0.0
+    def inexact_penalty(self) -> float:
+        if self.layout.sensors == 2:  # One source fits their one correlation exactly.
+            return 1e9
+        return _INEXACT_PENALTY if self.snapshots else 0.0
 
     @cached_property
     def logdet(self) -> float:
@@ -124,11 +126,11 @@ class Observation:
         table[ANCHORED, LOG_TAILS : LOG_POWER + 1], table[MEAN, LOG_TAILS] = 1, math.log(0.65)
         return table
 
-    def point_sources(self, directions: np.ndarray, departure: int | None = None) -> np.ndarray:
+    def point_sources(self, directions: np.ndarray, free_axis: int | None = None) -> np.ndarray:
         """Return the tables ``(8, K, PER_SOURCE)`` of sources, with one more coordinate free."""
         tables = np.repeat(self.source_table[:, None], len(directions), axis=1)
         tables[VALUE, :, :4] = directions
-        for axis in {departure, CURVATURE if self.layout.ranged else None} - {None}:
+        for axis in {free_axis, CURVATURE if self.layout.ranged else None} - {None}:
             tables[VARIANCE, :, axis] = (
                 0.15 / self.layout.radius if axis == CURVATURE else 0.2
             ) ** 2

@@ -1,86 +1,186 @@
 """The slow stage: one sample's fit with the faults of its receiver."""
 
+import math
 from dataclasses import replace
+from typing import NamedTuple
 
 import numpy as np
 from scipy.special import ndtri
 
-from torchdoa.kernels.robust.fit import PATTERNS, PHASES
+from torchdoa.audit import STRONG
+from torchdoa.estimates import Doubt
+from torchdoa.kernels.robust.fit import AMPLITUDES, PATTERNS, PHASES
 from torchdoa.robust._conditioning import conditioned, failed_sensors, median
-from torchdoa.robust._doubts import WIRING, Doubt
-from torchdoa.robust._findings import Findings, as_directions, as_points
+from torchdoa.robust._findings import Findings, Refit, as_directions, as_points
 from torchdoa.robust._hypothesis import Hypothesis
+from torchdoa.robust._ideal import outliers
 from torchdoa.robust._inputs import Batch, Terms
 from torchdoa.robust._layout import Layout
 from torchdoa.robust._observation import Observation
-from torchdoa.robust._selection import select
-from torchdoa.robust._spreads import TELLING, is_guessed, is_tail
+from torchdoa.robust._proposals import Proposer
+from torchdoa.robust._selection import greedy_fit, is_conclusive, select
+from torchdoa.robust._spreads import could_be_pairs
+from torchdoa.robust._threads import each, one_blas_thread
 from torchdoa.robust._verdict import doubts_of, polished, standard_errors
+from torchdoa.solvers import MOST_SOURCES
 
-_FEW = 4  # with fewer snapshots than this for each sensor, chance looks like a fault
 _ASSUMED = 10.0  # snapshots for each sensor, to judge failures by where their number is unknown
+_LOUD = 5.0  # times the noise
+_LARGE = 0.1  # errors with more variance than this can be fitted in too many ways
 _SINGULAR = 1e-6  # an eigenvalue this far below the largest is rounding, in single precision
-# The weakest of a crowd of sources has this many times the noise's power. If it also has this share
-# of the strongest one's, the crowd is certain.
-_LOUD, _EVEN = 5.0, 0.25
-_EQUAL = 0.5  # sources this alike in power are a crowd even near the noise
 _ROUNDING = 1e-9  # noise of this power, over the mean, keeps the fit of exact data well conditioned
 
 
+class _Case(NamedTuple):
+    """One sample on its way through this stage."""
+
+    row: int
+    found: np.ndarray  # (K, 4), the directions of the search
+    fits: bool  # whether those leave only white noise, in data that needed no conditioning
+    covariance: np.ndarray  # (M, M), conditioned
+    is_plain: bool  # whether that is the covariance as it was given
+    scale: float  # the mean power of the sensors that were kept
+    fit: Hypothesis
+    final: Hypothesis | None = None  # the same with its error bars, once it is chosen
+    doubts: int = 0
+
+    @property
+    def snapshots(self) -> float:
+        return self.fit.observation.snapshots or self.fit.outcome.snapshots
+
+
+@one_blas_thread()
+@np.errstate(all="ignore")  # A fit that fails scores minus infinity, and loses.
 def refit(
     layout: Layout,
+    proposer: Proposer,
     terms: Terms,
     batch: Batch,
-    fits: bool,
+    suspects: dict[int, bool],
     findings: Findings,
-    row: int,
 ) -> None:
-    """Overwrite a ``row`` of the ``findings`` of a batch.
+    """Overwrite the ``suspects`` among the ``findings`` of a batch.
 
-    ``fits`` says that the row's plane waves leave only white noise.
+    Each row comes with whether its plane waves leave only white noise.
     """
-    sources = findings.sources
-    found = as_directions(sources.points[row, : sources.count[row]])
-    factor, snapshots = batch.factor[row], batch.snapshots
-    sums = None if batch.moments is None else batch.moments(row)
-    independent: float | None = snapshots
+
+    def opened(row: int) -> _Case | None:
+        case = _opened(layout, terms, batch, findings, row, suspects[row])
+        if case is None:
+            return None
+        count = len(case.found) if case.fits else terms.wanted or case.fit.count
+        return _judged(case, terms) if count == case.fit.count and is_conclusive(case.fit) else case
+
+    def settled(case: _Case, *starts: np.ndarray) -> _Case:
+        if case.fits or terms.wanted or (not starts and len(case.found) <= case.fit.count + 2):
+            starts += (case.found,)
+        most = len(case.fit.errors) - 1
+        fit = select(case.fit, [start[:most] for start in starts], terms.wanted)
+        return _judged(case._replace(fit=fit), terms)
+
+    cases = [case for case in each(opened, list(suspects)) if case is not None]
+    pending, proposals = [case for case in cases if case.final is None], []
+    if (
+        pending
+        and proposer.is_available
+        and terms.noise is None
+        and (terms.wanted or 0) <= MOST_SOURCES
+    ):
+        covariances = [case.covariance / case.scale for case in pending]
+        proposals = [proposer(covariances, [case.snapshots for case in pending], terms.wanted)]
+    for case in [case for case in cases if case.final] + each(settled, pending, *proposals):
+        _close(case, terms, batch, findings)
+
+
+def _opened(
+    layout: Layout, terms: Terms, batch: Batch, findings: Findings, row: int, fits: bool
+) -> _Case | None:
+    """Condition a sample and fit it greedily, unless too few of its sensors work."""
+    found = as_directions(findings.sources.points[row, : findings.sources.count[row]])
+    factor, sums = batch.factor[row], None if batch.moments is None else batch.moments(row)
+    independent: float | None = batch.snapshots
     if sums is None or not sums.weight:
-        covariance, plain = factor @ factor.conj().T / (snapshots or 1), True
+        covariance, is_plain = factor @ factor.conj().T / (batch.snapshots or 1), True
     else:
         few = fits and 2 * len(found) <= layout.sensors
-        covariance, independent, plain = conditioned(layout, sums, few)
+        covariance, independent, is_plain = conditioned(layout, sums, few, terms.wanted)
     kept = ~failed_sensors(covariance, independent or _ASSUMED * layout.sensors)
+    if batch.snapshots and batch.snapshots <= 2 * layout.sensors:
+        # So few snapshots cannot fit each sensor's noise, so a loud one is left out.
+        residuals = findings.diagnostics.sensor_residuals[row, None]
+        kept &= ~outliers(residuals, np.array([len(found)]), batch.snapshots)[0]
     powers, live = covariance.diagonal().real, np.count_nonzero(kept)
     findings.left_out[row], findings.sensor_noise[row] = ~kept & (live > 0), powers
     if live < 2:  # There is no direction to be had, and no signal if nothing is left.
         findings.put(row, points=np.zeros((0, 3)))
         findings.doubts[row] = Doubt.TOO_MANY_SOURCES * live
-        return
-
+        return None
     scale = powers[kept].sum() / live
     observation = _observed(layout, terms, covariance / scale, independent, kept)
-    if batch.head is not None and plain:
+    if batch.head is not None and is_plain:
         observation = replace(observation, head=batch.head[row, kept] / np.sqrt(scale))
-    fit = select(observation, found, fits, terms.wanted)
-    doubts, order = doubts_of(fit, terms.wanted is not None), np.argsort(-fit.powers)
-    if fit.traits.any():
-        order = order[~is_tail(fit)[order]]
+    fits = fits and is_plain and live == layout.sensors
+    return _Case(row, found, fits, covariance, is_plain, scale, greedy_fit(observation))
+
+
+def _judged(case: _Case, terms: Terms) -> _Case:
+    return case._replace(final=polished(case.fit), doubts=doubts_of(case.fit, bool(terms.wanted)))
+
+
+def _close(case: _Case, terms: Terms, batch: Batch, findings: Findings) -> None:
+    """Record a sample's fit, unless it has only confirmed the search."""
+    row, fit, kept = case.row, case.fit, ~findings.left_out[case.row]
+    findings.doubts[row] = case.doubts
+    order = np.argsort(-fit.powers)
     # A source that was asked for is left out only if it is far beyond the dynamic range.
     floor = terms.floor ** (2 if terms.wanted else 1) * fit.powers.max(initial=0)
     within = fit.powers[order] > floor
     findings.beyond_dynamic_range[row] = not within.all()
-    ideal, untested = fits and plain and live == layout.sensors, len(found) >= layout.sensors - 1
-    crowd = _crowd(fit, sources.powers[row, : len(found)], sources.noise_power[row]) if ideal else 0
-    crowd *= bool(doubts) or not untested  # Sources on all but one sensor fit any field.
-    if crowd and (crowd > _EVEN) == untested:
-        doubts |= Doubt.TOO_MANY_SOURCES
-    if crowd > _EVEN or (ideal and _search_stands(fit, len(found), doubts)):
-        findings.sensor_noise[row] = sources.noise_power[row]
-        if fit.count != len(found):  # Then the doubts were about other sources.
-            doubts = doubts & WIRING | (Doubt.TOO_MANY_SOURCES if doubts and untested else 0)
+    record = Refit(None if case.is_plain else case.covariance, case.snapshots)
+    if case.fits and _search_stands(case, findings):
+        findings.sensor_noise[row] = findings.sources.noise_power[row]
+        if fit.count != len(case.found):  # Then the doubts were about other sources.
+            is_untested = len(case.found) >= len(kept) - 1 and not terms.wanted
+            findings.doubts[row] = Doubt.TOO_MANY_SOURCES * is_untested
+    elif terms.wanted == len(case.found) and case.is_plain and kept.all() and _is_confounded(fit):
+        findings.sensor_noise[row] = findings.sources.noise_power[row]
+        findings.allow_for_leakage(row, round(case.snapshots))
     else:
-        _record(polished(fit), order[within][: terms.wanted], factor, kept, scale, findings, row)
-    findings.doubts[row] = doubts
+        final, order = case.final or fit, order[within][: terms.wanted]
+        _record(final, order, batch.factor[row], kept, case.scale, findings, row)
+        if math.isfinite(fit.score):
+            noise = np.zeros_like(case.covariance)
+            noise[kept[:, None] & kept] = (fit.outcome.diffuse + fit.receiver).ravel() * case.scale
+            record = record._replace(noise=noise, directions=final.directions[order])
+    findings.refits[row] = record
+
+
+def _search_stands(case: _Case, findings: Findings) -> bool:
+    """Whether to keep plane waves that leave white noise, rather than the fit.
+
+    The search's tests hold their rate of false alarms, so only a fault can take a source from it.
+    A smooth field can imitate a crowd of sources, but its own ghosts are never all alike and loud.
+    """
+    fit, count = case.fit, len(case.found)
+    if count <= fit.count:
+        return fit.is_ideal and fit.lies_at(case.found)
+    powers, noise = (
+        findings.sources.powers[case.row, :count],
+        findings.sources.noise_power[case.row],
+    )
+    is_crowd = powers.min() > max(STRONG * powers.max(), _LOUD * noise)
+    is_sound = not (fit.scales.any() or fit.free_axis) and could_be_pairs(fit)
+    return is_sound or (is_crowd and fit.has_field)
+
+
+def _is_confounded(fit: Hypothesis) -> bool:
+    """Whether errors of the array could give the sources any place, and least squares does better.
+
+    That is so if the sources are coherent, or the errors large.
+    """
+    variance = fit.scales[[AMPLITUDES, PHASES, PATTERNS]].sum()
+    is_free = variance > _LARGE or (variance > 0 and fit.waveforms < fit.count)
+    return bool(is_free) and fit.count > 1 and not fit.has_field
 
 
 def _observed(
@@ -94,40 +194,6 @@ def _observed(
     covariance.ravel()[:: len(levels) + 1] += _ROUNDING - 2 * min(levels[0], 0)
     noise = None if terms.noise is None else terms.noise[kept][:, kept].copy()
     return Observation(layout.of_sensors(kept), covariance, snapshots, terms.false_alarm, noise)
-
-
-def _crowd(fit: Hypothesis, powers: np.ndarray, noise: float) -> float:
-    """Return the least of the search's ``powers`` over the largest, if a field has replaced some.
-
-    A field is smooth, so it can stand in for a crowd of sources. But its own ghosts are neither all
-    loud nor nearly equal, and where they are not, this returns 0.
-    """
-    if not fit.has_field or fit.count >= len(powers):
-        return 0.0
-    evenness = float(powers.min() / powers.max())
-    return evenness if powers.min() > _LOUD * noise or evenness > _EQUAL else 0.0
-
-
-def _search_stands(fit: Hypothesis, count: int, doubts: Doubt) -> bool:
-    """Whether to keep ``count`` plane waves that leave white noise, rather than ``fit``.
-
-    The search's tests hold their rate of false alarms, and know more of few snapshots and of many
-    sources. So only a fault that explains the data better overturns them.
-    """
-    sensors, known = len(fit.errors), fit.observation.snapshots is not None
-    failed = bool(doubts & (Doubt.TOO_MANY_SOURCES | Doubt.UNEXPLAINED)) and not fit.has_errors
-    if count >= sensors - 1:  # These fit anything.
-        return failed or (fit.is_ideal and fit.count == count)
-    if fit.count < count and (is_guessed(fit) or _replaced_by_errors(fit, count)):
-        return True
-    vague = fit.is_inexact if known else fit.outcome.snapshots < _FEW * sensors
-    return fit.is_ideal or vague or (failed and fit.count < count)
-
-
-def _replaced_by_errors(fit: Hypothesis, count: int) -> bool:
-    """Whether, on few snapshots, errors have taken the place of several well-tested sources."""
-    tested = 2 * count < len(fit.errors)
-    return fit.has_errors and fit.observation.most < TELLING and tested and fit.count + 1 < count
 
 
 def _record(
@@ -160,7 +226,3 @@ def _record(
     findings.sensor_gains[row, kept] = fit.gains
     findings.sources.noise_power[row] = median(findings.sensor_noise[row, kept])
     findings.phase_variance[row] = fit.scales[PHASES] + fit.scales[PATTERNS] / 2
-    if findings.whiteners is not None:
-        levels, vectors = np.linalg.eigh(noise)
-        whitener = findings.whiteners[row] = np.zeros((len(kept), len(kept)), complex)
-        whitener[np.ix_(kept, kept)] = (vectors * np.sqrt(levels.mean() / np.abs(levels))).conj().T

@@ -12,11 +12,9 @@ MOST_SOURCES = 24  # each costs an inverse of order M in every step
 # A source starts in the model if it explains this share of what the strongest one does. The ghosts
 # of ordinary faults are weaker, and weaker sources are added later, one by one.
 _SUBSTANTIAL = 0.15
-_FAINT_SUBSTANTIAL = 0.5  # below the noise, where patches of a diffuse field rival the sources
-# Coloured noise lifts a beam by about this many times its level over M, and chance over sqrt(L).
-_RIPPLE = 3.0
+_ABOVE = 2.0  # times the noise, or it is left to the network
 # A greedy search takes no response with less than this share outside the span of the others.
-_CROWDED = 0.3
+_DISTINCT = 0.3
 _NOVEL = 1e-3  # nor does a fit, with less than this share
 _RECOVERY = 20  # the factor by which a missing source may have lowered a fit's snapshots
 
@@ -34,21 +32,19 @@ def pursue(observation: Observation, axis: int | None, most: int) -> np.ndarray:
         atoms, residual = atoms @ whitener.T, whitener @ observation.covariance @ whitener.conj().T
     conjugates, norms = atoms.conj(), energy(atoms)
     basis, outside, chosen = np.zeros((0, sensors), complex), norms, list[int]()
-    ripple = _RIPPLE / min(sensors, math.sqrt(observation.most))
-    share = _FAINT_SUBSTANTIAL if observation.is_faint else _SUBSTANTIAL
     first, total = 0.0, residual.trace().real
     while len(chosen) < min(most, sensors // 2, MOST_SOURCES):
         gains = real_inner(conjugates @ residual, conjugates) / np.maximum(
-            outside, _CROWDED * norms
+            outside, _DISTINCT * norms
         )
         best = int(gains.argmax())
         total -= gains[best]
         noise = min(total / (sensors - len(chosen) - 1), 1)
         first = first or gains[best] - noise
-        if gains[best] - noise < max(share * first, ripple * noise):
+        if gains[best] - noise < _SUBSTANTIAL * first or gains[best] < _ABOVE * noise:
             break
         chosen.append(best)
-        if total < share * first:
+        if total < _SUBSTANTIAL * first:
             break
         unit = atoms[best] - (basis.conj() @ atoms[best]) @ basis
         unit /= math.sqrt(max(np.vdot(unit, unit).real, 1e-300))
@@ -58,19 +54,7 @@ def pursue(observation: Observation, axis: int | None, most: int) -> np.ndarray:
     return directions[chosen]
 
 
-def strongest(observation: Observation, found: np.ndarray, most: int) -> np.ndarray:
-    """Keep at most ``most`` directions, and none too weak to be told from errors of the array."""
-    while len(found) > 1:
-        atoms = observation.layout.responses(found)
-        beams = loaded_inverse(atoms.conj() @ atoms.T) @ atoms.conj()
-        powers = real_inner(beams @ observation.covariance, beams)
-        if powers.min() > _SUBSTANTIAL / 2 * min(powers.max(), 1) and len(found) <= most:
-            break
-        found = found[np.arange(len(found)) != powers.argmin()]
-    return found
-
-
-def promise(
+def score_test(
     fit: Hypothesis, atoms: np.ndarray, *, white: bool = False
 ) -> tuple[np.ndarray, np.ndarray]:
     """Return the log-likelihood that each of ``atoms`` ``(N, M)`` would add, and its power.

@@ -6,29 +6,24 @@ import math
 import numpy as np
 from scipy.special import stdtrit
 
-from torchdoa.kernels.robust.fit import AMPLITUDES, FREEDOM, PATTERNS, PHASES, TOLL
+from torchdoa.audit import STRONG
+from torchdoa.estimates import Doubt
+from torchdoa.kernels.robust.fit import AMPLITUDES, FREEDOM, PATTERNS, PENALTY, PHASES
 from torchdoa.kernels.robust.model import CURVATURE, SHRINKAGE
 from torchdoa.robust._conditioning import median
-from torchdoa.robust._doubts import WIRING, Doubt
 from torchdoa.robust._hypothesis import Hypothesis
-from torchdoa.robust._wiring import wiring_fault
+from torchdoa.robust._wiring import WIRING, wiring_fault
 
 # Errors of phase, in radians rms, and of log amplitude, beyond which an array is not the one
 # described; and the error at one sensor beyond which a fault in the wiring is looked for.
 _MISMATCH, _AMPLITUDE_MISMATCH, _SUSPECT = math.radians(28), 1.0, math.radians(28)
-# What is unexplained may reach this share of the strongest source, as distortion does; or where
-# there is none, of the noise.
-_UNEXPLAINED = 0.25
 _WRONG_SCALE = 0.04  # of the wavelength
 # Coloured noise with this many times the sources' power could be as many sources as sensors.
 _DOMINANT = 1.5
 _TRIAL_VARIANCE = 1e-3  # of errors that were dropped, when they get another hearing
-_WANDERING = 2.0  # standard errors by which the last fit may move a source
-_AKIN = 10.0  # E this much smaller in variance than the phases may well be as large
 _REAL = 0.06  # errors of amplitude this large are the array's, and not distortion's leak
-_LOOSE = 0.15  # with errors E this large, two spare sensors cannot tell a source from distortion
-_LENIENT, _STRICT = -1.5, 1.0  # their tolls then: where there is a sign of errors, and where not
-_SLIGHT = 0.1  # rms radians of phase by which the last fit may move a source in any case
+# Their penalties then: where there is a sign of errors, and where not.
+_LENIENT, _STRICT = -1.5, 1.0
 _FEWEST = 1.5  # degrees of freedom, since Student's quantile explodes below
 _Z = 1.96  # the normal quantile for 95 %
 
@@ -42,52 +37,39 @@ def polished(fit: Hypothesis) -> Hypothesis:
     """
     if not fit.count or not (fit.is_inexact or fit.has_errors or fit.has_field):
         return fit
-    observation, sensors, final = fit.observation, len(fit.errors), copy.copy(fit)
+    final, kinds = copy.copy(fit), [AMPLITUDES, PHASES, PATTERNS][: 1 + min(fit.count, 2)]
+    if fit.observation.is_faint:
+        kinds = [PHASES]
+    observation, sensors = fit.observation, len(fit.errors)
     scene, snapshots = observation.scene, fit.outcome.snapshots
     if fit.is_inexact and observation.snapshots:
         deviations, snapshots = np.sqrt(fit.floors), observation.snapshots
         trust = (1 - fit.outcome.snapshots / snapshots) * (1 - sensors / snapshots)
         shape = scene.noise + trust * _leftover(fit) / np.outer(deviations, deviations)
         scene = scene._replace(noise=shape)
-    kinds = (
-        [PHASES]
-        if observation.is_faint
-        else [AMPLITUDES, PHASES, PATTERNS][: 1 + min(fit.count, 2)]
-    )
     # On few sensors one kind of error can stand in for another. Each then starts as large as any,
     # and stays unless the data speaks against it.
-    final.scales[kinds] = np.where(
-        fit.scales[kinds], fit.scales[kinds], max(fit.scales[kinds].max(), _TRIAL_VARIANCE)
-    )
-    final.families[TOLL] = -np.inf
-    final.families[TOLL, kinds] = _LENIENT if fit.has_errors or fit.is_inexact else _STRICT
+    trial = max(fit.scales[kinds].max(), _TRIAL_VARIANCE)
+    final.scales[kinds] = np.where(fit.scales[kinds], fit.scales[kinds], trial)
+    final.families[PENALTY] = -np.inf
+    final.families[PENALTY, kinds] = _LENIENT if fit.has_errors or fit.is_inexact else _STRICT
     final.refit(scene, snapshots, -math.inf)
-    moved = np.abs(final.directions - fit.directions)[:, :2] - _WANDERING * fit.deviations[:, :2]
-    lost = moved.max() * observation.layout.sharpness > _SLIGHT or not math.isfinite(
-        final.outcome.evidence
-    )
-    if lost or final.scales[AMPLITUDES] > max(fit.scales[AMPLITUDES], _AMPLITUDE_MISMATCH / 4):
+    if not math.isfinite(final.outcome.evidence):
         final, scene, snapshots = copy.copy(fit), observation.scene, fit.outcome.snapshots
-
     if fit.is_inexact or final.scales[PHASES] or final.scales[PATTERNS]:
         evident = fit.scales > 0
         if fit.is_inexact and final.scales[AMPLITUDES] > _REAL**2:  # Distortion had hidden them.
             evident[[AMPLITUDES, PHASES]] = True
         learned, final.scales[:] = final.scales.copy(), _cautious_scales(final, evident)
         # Distortion follows the signal's waveform, so all its scatter may fall into the phases.
-        distorted = snapshots > fit.outcome.snapshots
-        cautious, final.families[TOLL] = final.scales.copy(), -np.inf
-        # Where E shows, common gains that seem to explain the rest may have dragged the angles.
-        for steps in (1, 1, 1, 0) if fit.scales[PATTERNS] and fit.scales[PHASES] else (0,):
-            final.refit(scene, snapshots / (1 + distorted), -math.inf, steps)
-            final.scales[:] = cautious
+        final.refit(scene, snapshots / (1 + (snapshots > fit.outcome.snapshots)), -math.inf, 0)
         final.scales[:] = learned
     return final
 
 
 def _cautious_scales(fit: Hypothesis, evident: np.ndarray) -> np.ndarray:
-    """Return the variances for error bars. The ``evident`` families have earned their toll."""
-    scales, sensors = fit.scales.copy(), len(fit.errors)
+    """Return the variances for error bars. The ``evident`` families have earned their penalty."""
+    scales = fit.scales.copy()
     freedom = fit.families[FREEDOM] * (scales > 0)
 
     def student(freedom: float) -> float:
@@ -103,11 +85,8 @@ def _cautious_scales(fit: Hypothesis, evident: np.ndarray) -> np.ndarray:
     if evident[PATTERNS]:  # The gains and the angles have taken a part of E.
         left = max(freedom[PATTERNS] - freedom[AMPLITUDES] - freedom[PHASES] - fit.count, _FEWEST)
         scales[PATTERNS] *= student(left) * max(freedom[PATTERNS] / left, 1)
-        scales[PATTERNS] = max(scales[PATTERNS], min(scales[PHASES], _AKIN * scales[PATTERNS]) / 2)
     # E's prior divides it between amplitude and phase, but errors of position are all phase.
     scales[PATTERNS] *= 2
-    if fit.count > 1 and sensors - fit.count <= 2:  # Then amplitudes can fit nearly any error.
-        scales[PATTERNS] = max(scales[PATTERNS], scales[AMPLITUDES])
     return scales
 
 
@@ -127,26 +106,16 @@ def doubts_of(fit: Hypothesis, counted: bool) -> Doubt:
     """Return the doubts about a fit. ``counted`` says that the number of sources was given."""
     if not math.isfinite(fit.outcome.evidence):
         return Doubt.UNEXPLAINED
-    doubts, sensors = _about_the_array(fit), len(fit.errors)
-    narrowed = fit.observation.layout.is_narrowed
-    strongest, noise = fit.powers.max(initial=0), median(fit.noise.diagonal().real)
-    if fit.is_inexact:
-        excess = np.linalg.eigvalsh(_leftover(fit))[-1]
-        chance = (1 + math.sqrt(sensors / fit.observation.most)) ** 2 - 1
-        if excess > max(
-            _UNEXPLAINED * max(sensors * strongest, noise),
-            2 * chance * noise,
-            noise * (fit.count > 0),
-        ):
-            doubts |= Doubt.UNEXPLAINED if fit.count or narrowed else Doubt.TOO_MANY_SOURCES
-    if not counted and not doubts & WIRING and _is_crowded(fit, noise):
+    doubts = _about_the_array(fit)
+    if not counted and not doubts & WIRING and _is_unverifiable(fit):
+        narrowed = fit.observation.layout.is_narrowed
         doubts |= Doubt.TOO_MANY_SOURCES | (Doubt.UNEXPLAINED if narrowed else 0)
     return doubts
 
 
 def _about_the_array(fit: Hypothesis) -> Doubt:
-    layout, scales, axis = fit.observation.layout, fit.scales, fit.departure
-    main, doubts = fit.powers > _UNEXPLAINED * fit.powers.max(initial=0), Doubt(0)
+    layout, scales, axis = fit.observation.layout, fit.scales, fit.free_axis
+    main, doubts = fit.powers > STRONG * fit.powers.max(initial=0), Doubt(0)
     # Within the Fraunhofer distance, 2 D^2 / wavelength.
     if axis == CURVATURE and (fit.directions[main, axis] * 8 * layout.radius**2 > 1).any():
         doubts |= Doubt.NEAR_SOURCE
@@ -168,15 +137,14 @@ def _about_the_array(fit: Hypothesis) -> Doubt:
     return doubts
 
 
-def _is_crowded(fit: Hypothesis, noise: float) -> bool:
+def _is_unverifiable(fit: Hypothesis) -> bool:
     """Whether more sources, or others, would give the same data."""
     sensors, count, power = len(fit.errors), fit.count, fit.powers.sum()
+    noise = median(fit.noise.diagonal().real)
     # One source more would fit anything. On two sensors, a floor 10 dB down rules it out.
     if count >= sensors - 1 and (sensors > 2 or noise > power / 10):
         return True
     if count > fit.waveforms > 0 and 2 * count >= sensors + fit.waveforms:  # Wax and Ziskind 1989
-        return True
-    if count > 1 and sensors - count <= 2 and fit.scales[PATTERNS] > _LOOSE**2:
         return True
     if not fit.has_field:
         return False

@@ -4,10 +4,11 @@ import itertools
 
 import numpy as np
 
-from torchdoa.robust._doubts import Doubt
+from torchdoa.estimates import Doubt
 from torchdoa.robust._ideal import energy
 from torchdoa.robust._observation import Observation
 
+WIRING = Doubt.SWAPPED_CHANNELS | Doubt.FLIPPED_CHANNEL
 _SUSPECTS = 8  # the channels that fit worst, among which repairs are tried
 _MATERIAL = 0.03  # the share of the signal that plane waves must miss for there to be a fault
 _CHANCE = 0.01  # that some repair of a correctly wired array looks as good

@@ -10,8 +10,9 @@ import numpy as np
 import torch
 
 from torchdoa.arrays import CalibratedArray
+from torchdoa.audit import warning_for
 from torchdoa.checks import callers_level, number
-from torchdoa.dictionaries import Data, Samples, SteeringDictionary, state_of, with_module
+from torchdoa.dictionaries import Data, Samples, SteeringDictionary, cover, state_of, with_module
 from torchdoa.estimates import (
     Estimate,
     Estimator,
@@ -21,15 +22,17 @@ from torchdoa.estimates import (
     join,
 )
 from torchdoa.modules import carries_derivative
-from torchdoa.robust._doubts import warning_for
+from torchdoa.robust._auditor import Auditor
 from torchdoa.robust._findings import Findings
 from torchdoa.robust._gradient import with_gradients
 from torchdoa.robust._inputs import Terms, batch_of, noise_shape, pooled
 from torchdoa.robust._layout import Layout
+from torchdoa.robust._proposals import Proposer
 from torchdoa.robust._snapshots import Summary
-from torchdoa.robust._stages import allow_for_calibration, doubt_the_nearest, examine
+from torchdoa.robust._stages import allow_for_calibration, doubt_the_nearest, examine, least_peak
 from torchdoa.solvers import DYNAMIC_RANGE_DB, FALSE_ALARM, SlidingL0, Sources, on_host, report
 
+_MOST_ENTRIES = 2**24  # of the responses that a fit and its audit try
 _FURTHER = "spreads", "sensor_gains", "sensor_noise", "left_out", "doubts", "beyond_dynamic_range"
 
 
@@ -40,6 +43,8 @@ class Prepared(NamedTuple):
     search: SlidingL0
     tables: Any  # those of the search's kernel
     layout: Layout
+    auditor: Auditor
+    proposer: Proposer
     axes: dict[str, np.ndarray]  # the grid, by its names in an estimate
 
 
@@ -150,34 +155,35 @@ class RobustML(Estimator):
         shape: tuple[int, ...] | None = None,
     ) -> tuple[Estimate, np.ndarray]:
         """Return the estimate of a flat batch, and its doubts."""
-        dictionary, search, tables, layout, axes = prepared
+        dictionary, search, tables, layout, auditor, proposer, axes = prepared
         gradient = any(map(carries_derivative, (samples.values, *state_of(dictionary.array))))
         samples = samples if gradient else samples.in_numpy()
         batch = batch_of(samples, summary, start)
 
-        def find(model: SteeringDictionary, factor: np.ndarray) -> Findings:
+        def find(model: SteeringDictionary, factor: np.ndarray, wanted: int | None) -> Findings:
             solver = with_module(search, "dictionary", model)
-            wanted = terms.wanted and min(terms.wanted, model.sensors - 1)
+            wanted = wanted and min(wanted, model.sensors - 1)
             return Findings.of_ideal_array(*solver.find(samples, wanted, factor=factor))
 
-        def again(row: int, kept: np.ndarray) -> Findings:
-            part = dictionary.derived("subarrays", self._subarrays)(kept.tobytes())
-            return find(part, batch.factor[row, kept][None])
+        def again(row: int, kept: np.ndarray, wanted: int | None) -> Findings:
+            part = dictionary
+            if not kept.all():
+                part = dictionary.derived("subarrays", self._subarrays)(kept.tobytes())
+            return find(part, batch.factor[row, kept][None], wanted)
 
         if terms.noise is None or terms.whitener is None:
-            findings = Findings.of_ideal_array(*search.find(samples, terms.wanted, prepared=tables))
+            hurry = least_peak(layout, proposer, batch)
+            found = search.find(samples, terms.wanted, prepared=tables, least_peak=hurry)
+            findings = Findings.of_ideal_array(*found)
         else:
             gains = terms.whitener.diagonal()
             coupling = (terms.whitener - np.diag(gains)) / gains[:, None]
             array = CalibratedArray(dictionary.array, gains=gains, coupling=coupling)
-            findings = find(with_module(dictionary, "array", array), terms.whitener @ batch.factor)
+            model = with_module(dictionary, "array", array)
+            findings = find(model, terms.whitener @ batch.factor, terms.wanted)
             findings.sensor_noise *= terms.noise.diagonal().real
-        if gradient:
-            findings.whiteners = {}
-            if terms.whitener is not None:
-                findings.whiteners = dict.fromkeys(range(len(samples)), terms.whitener)
         if len(samples):
-            examine(layout, terms, batch, findings, again)
+            examine(auditor, proposer, terms, batch, findings, again)
         if layout.ranged:
             doubt_the_nearest(findings, tables.region.most_curvature)
         if self.calibration_error:
@@ -192,7 +198,8 @@ class RobustML(Estimator):
         if gradient:
             manifold = dictionary.array.manifold()
             with full_precision(samples):
-                sources = sources._replace(**with_gradients(manifold, layout, samples, findings))
+                moving = with_gradients(manifold, layout, samples, findings, terms.noise)
+            sources = sources._replace(**moving)
         estimate = report(dictionary, samples, sources, terms.wanted, fields, shape, axes)
         return estimate, findings.doubts
 
@@ -207,4 +214,10 @@ class RobustML(Estimator):
             model, false_alarm=self.false_alarm, dynamic_range_db=self.dynamic_range_db
         )
         axes = {name: on_host(v) for name, v in grid_fields(model.points, torch.float64).items()}
-        return Prepared(model, search, search.prepared(), Layout.of(model), axes)
+        even = cover(model, _MOST_ENTRIES / model.sensors)
+        layout = Layout.of(model, even)
+        auditor, proposer = (
+            Auditor(layout, even),
+            Proposer(model, self.false_alarm, len(even.places)),
+        )
+        return Prepared(model, search, search.prepared(), layout, auditor, proposer, axes)

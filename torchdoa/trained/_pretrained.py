@@ -42,8 +42,17 @@ def pretrained(
         weights: ``"any-array-1"``, for results that stay the same in later releases. None
             gives the newest.
     """
-    record = _record(weights_file(weights))
     dictionary = SteeringDictionary(array, grid, elevations=elevations)
+    network = with_weights(dictionary, false_alarm, max_sources, weights)
+    _warn_if_unlike_the_training(network)
+    return network
+
+
+def with_weights(
+    dictionary: SteeringDictionary, false_alarm: float, max_sources: int | None, weights: str | None
+) -> SBLNet:
+    """Return the same for a dictionary, and without a warning."""
+    record = _record(weights_file(weights))
     layers = record["settings"]["iterations"]
     # The first weights are random, and must not move the caller's generator.
     with torch.random.fork_rng(devices=[]):
@@ -55,7 +64,6 @@ def pretrained(
         for name, values in network.named_parameters():
             if name not in own:
                 values.requires_grad_(False).copy_(record["state"][name])
-    _warn_if_unlike_the_training(network)
     return network.to(dictionary.grid.device).eval()
 
 

@@ -1,6 +1,7 @@
 """What the wideband estimators share: their arguments, and the way from samples to an estimate."""
 
 import math
+import warnings
 from collections.abc import Iterable
 from typing import Any, Generic, TypeVar
 
@@ -8,9 +9,10 @@ import torch
 from torch import Tensor, nn
 
 from torchdoa.arrays import Array, flat_side, short_way
-from torchdoa.checks import MAX_DICTIONARY_ENTRIES, Values, as_real, integer, number
+from torchdoa.audit import warning_for
+from torchdoa.checks import MAX_DICTIONARY_ENTRIES, Values, as_real, callers_level, integer, number
 from torchdoa.dictionaries import Covariance, Elevations, check_array, check_data, search_grid
-from torchdoa.estimates import Estimate, join, widen
+from torchdoa.estimates import Doubt, Estimate, join, widen
 from torchdoa.wideband._space import Retuned, Space
 from torchdoa.wideband._transform import MAX_FRAME, Transform, check_band, frame_limits
 
@@ -87,7 +89,12 @@ class FrontEnd(nn.Module, Generic[Summary]):
         samples, shape = check_data(data, self.sensors)
         size = max(1, self.segment // samples.values.shape[2])
         parts = [self.locate([group], num_sources) for group in samples.values.split(size)]
-        return join(parts, shape)
+        found = join(parts, shape)
+        if found.doubts is not None and found.doubts.any():
+            warnings.warn(
+                warning_for(found.doubts.flatten().numpy(force=True)), stacklevel=callers_level()
+            )
+        return found
 
     @property
     def segment(self) -> int:
@@ -149,9 +156,11 @@ class FrontEnd(nn.Module, Generic[Summary]):
         for name, errors in _ERRORS.items():
             if name in sources and (limits := ranges[name]):
                 fitted, sources[name] = sources[name], sources[name].clamp(*limits)
-                if "reliable" in sample:
-                    moves = (fitted - sources[name]).abs()
-                    sample["reliable"] &= (moves <= sources[errors] + _ROUNDING).all()
+                moves = (fitted - sources[name]).abs()
+                if "doubts" in sample and not (moves <= sources[errors] + _ROUNDING).all():
+                    sample["doubts"] |= int(Doubt.UNEXPLAINED)
+        if "doubts" in sample:
+            sample["reliable"] = sample["doubts"] == 0
         angles, order = sources["angles"].sort()
         fields: dict[str, Any] = {name: values[order] for name, values in sources.items()}
         fields = {name: widen(row[None], count or len(row)) for name, row in fields.items()}

@@ -9,7 +9,8 @@ from torch import Tensor
 
 from torchdoa.arrays import directions_of, short_way
 from torchdoa.dictionaries import squared_magnitude
-from torchdoa.wideband._space import Sources, Space, in_parts, is_clear_cut, waves
+from torchdoa.estimates import Doubt
+from torchdoa.wideband._space import Sources, Space, count_doubts, in_parts, waves
 from torchdoa.wideband._spectra import BIN_OVERLAP, LOADING, Spectra, whitener
 
 _MOST_ITERATIONS = 30
@@ -105,18 +106,19 @@ class JointFit:
                 break
         self._whiten()
 
-    def evidence(self, vectors: Tensor | None = None) -> Tensor:
+    def evidence(self, vectors: Tensor | None = None, misfits: Tensor | float = 1.0) -> Tensor:
         """Return by how many standard deviations each wave ``(N,)`` stands above the model.
 
         In one bin, the share of the whitened power in one beam has a beta distribution. The signed
-        root of its likelihood ratio is close to normal, and is summed over the bins.
+        root of its likelihood ratio is close to normal, and is summed over the bins. Each bin's
+        snapshots are divided by its entry in ``misfits``.
         """
         vectors, sensors = self.space.scan if vectors is None else vectors, self.noise.shape[1]
         beams = [self._beams(part.float())[0] for part in in_parts(vectors, self.noise.numel())]
         beam = torch.cat(beams, 1).clamp(1e-4, sensors - 1e-4)
         deviance = -2 * (beam.log() + (sensors - 1) * ((sensors - beam) / (sensors - 1)).log())
         roots = deviance.clamp(min=0).sqrt().copysign(beam - 1)
-        total = self.spectra.snapshots.sqrt().to(roots) @ roots
+        total = (self.spectra.snapshots / misfits).sqrt().to(roots) @ roots
         return total / math.sqrt(self.spectra.overlap * len(roots))
 
     def threshold(self, false_alarm: float) -> float:
@@ -126,10 +128,16 @@ class JointFit:
     @property
     def misfit(self) -> float:
         """What the model leaves unexplained, over what chance would leave. It is at least 1."""
+        return max(1.0, float(self.misfits.mean()))
+
+    @property
+    def misfits(self) -> Tensor:
+        """The same in each bin, ``(F,)``, where chance can bring it under 1."""
         sensors = self.noise.shape[1]
         residual = squared_magnitude(self._whitened - torch.eye(sensors)).sum((1, 2))
-        freedom = max(1, sensors * (sensors - 1) - len(self.vectors))
-        return max(1.0, float((residual * self.spectra.snapshots).mean()) / freedom)
+        return (
+            residual * self.spectra.snapshots / max(1, sensors * (sensors - 1) - len(self.vectors))
+        )
 
     def are_plane(self) -> Tensor:
         """Return whether a plain beam finds the power of each wave, ``(K,)``.
@@ -169,12 +177,12 @@ class JointFit:
         fit._whiten()  # noqa: SLF001
         return fit.evidence(vectors)
 
-    def _model(self) -> Tensor:
+    def model(self) -> Tensor:
         return (self.powers[..., None, None] * self._terms).sum(1) + torch.diag_embed(self.noise)
 
     def _inverses(self) -> tuple[Tensor, Tensor]:
         """Return R^-1 and R^-1 C R^-1, for the model R and the measured C."""
-        inverse = torch.linalg.inv(self._model())
+        inverse = torch.linalg.inv(self.model())
         return inverse, inverse @ self.spectra.covariances @ inverse
 
     def _update_powers(self) -> None:
@@ -217,7 +225,7 @@ class JointFit:
         return left[..., 0], left[..., 1:].sum(0), (solved[..., 0], solved[..., 1:]), abs(gain)
 
     def _whiten(self) -> None:
-        self._whitener = whitener(self._model())
+        self._whitener = whitener(self.model())
         whitened = self._whitener @ self.spectra.covariances @ self._whitener.mH
         self._whitened = whitened / whitened.diagonal(0, 1, 2).real.mean(1)[:, None, None]
 
@@ -247,7 +255,10 @@ def fit_sources(fit: JointFit, num_sources: int | None, false_alarm: float) -> S
             break
         larger = fit.with_wave(space.scan[best])
         # The first wave is tested against noise, and the others against the model's errors too.
-        margin = float(evidence) / threshold / (math.sqrt(larger.misfit) if margins else 1)
+        # Those are each bin's own, or every station would hide those on other channels.
+        if margins:
+            evidence = fit.evidence(space.scan[best, None], larger.misfits.clamp(min=1))[0]
+        margin = float(evidence) / threshold
         if not is_short and margin < 1:
             break
         fit = larger
@@ -264,19 +275,19 @@ def fit_sources(fit: JointFit, num_sources: int | None, false_alarm: float) -> S
     clarity = strengths.minimum(strengths.new_tensor(margins))[ranked]
     wanted = clarity >= 1 if num_sources is None else torch.ones_like(clarity, dtype=torch.bool)
     chosen = wanted.nonzero()[: num_sources or most, 0]
-    is_clear = is_clear_cut(clarity, chosen)
+    doubts = count_doubts(clarity, chosen)
     chosen = ranked[chosen]
-    is_clear &= bool(fit.are_plane()[chosen].all())
+    doubts |= Doubt.ARRAY_MISMATCH * (not fit.are_plane()[chosen].all())
     if not len(chosen):
         spectrum = empty.evidence(space.grid).clamp(min=0).square()
         # Sensors that agree on something that is no wave of the search mean a wrong array.
-        is_clear &= len(fit.vectors) > 0 or fit.misfit < _GROSS_MISFIT
-        return Sources.none(spectrum, len(fit.powers), is_clear=is_clear)
+        doubts |= Doubt.ARRAY_MISMATCH * (not len(fit.vectors) and fit.misfit > _GROSS_MISFIT)
+        return Sources.none(spectrum, len(fit.powers), doubts)
     profiles = [fit.profile(k, _grid_through(space, fit.vectors[k])) for k in chosen.tolist()]
     spectrum = torch.stack(profiles).amax(0).clamp(min=0).square()
     powers = fit.powers.T[1:][chosen]
     deviations, weights = fit.deviations()[chosen], powers.square() * fit.spectra.snapshots
-    return Sources(fit.vectors[chosen], deviations, powers, weights, spectrum, is_clear)
+    return Sources(fit.vectors[chosen], deviations, powers, weights, spectrum, doubts)
 
 
 def leaves_a_source(empty: JointFit, vectors: Tensor, false_alarm: float) -> bool:

@@ -8,14 +8,15 @@ from torch import Tensor, nn
 
 from torchdoa.arrays import Array, directions_of, short_way
 from torchdoa.checks import MAX_DICTIONARY_ENTRIES, Values, number, one_of
-from torchdoa.dictionaries import Elevations, squared_magnitude
-from torchdoa.estimates import Estimate, Estimator
+from torchdoa.dictionaries import Elevations
+from torchdoa.estimates import Doubt, Estimate, Estimator
 from torchdoa.solvers import SBLNet, SlidingL0
 from torchdoa.wideband._bin_solver import BinSolver
 from torchdoa.wideband._cells import Beams, Cells, clearest_cells
+from torchdoa.wideband._doubts import doubts_of
 from torchdoa.wideband._front_end import FrontEnd
 from torchdoa.wideband._joint import JointFit, fit_sources, leaves_a_source
-from torchdoa.wideband._space import APART, Retuned, Sources, Space, in_parts, waves
+from torchdoa.wideband._space import Retuned, Sources
 from torchdoa.wideband._spectra import Moments, Spectra
 from torchdoa.wideband._transform import Transform
 from torchdoa.wideband._votes import count_votes
@@ -24,8 +25,6 @@ from torchdoa.wideband._votes import count_votes
 _LEAST_KURTOSIS = 1.1
 _LEAST_FRAMES = 100
 _MOST_CELLS = 2**15
-# A twin matches a source this well, and is parted from it by this dip.
-_AMBIGUOUS_MATCH, _LEAST_DIP = 0.9, 0.02
 _USELESS_ERROR = 15.0  # degrees
 
 
@@ -49,7 +48,8 @@ class Wideband(FrontEnd[_Heard]):
     In the estimate, ``detection`` says by how many standard deviations the best plane wave stands
     above sensor noise and diffuse sound. ``powers`` is that in the band, per sensor: the joint fit
     gives each plane wave's, and votes divide all of it, echo included, among the sources.
-    ``spectrum`` has 1 at its highest. The result is not differentiable.
+    ``spectrum`` has 1 at its highest. The result is not differentiable. Where ``reliable`` is
+    false, ``doubts`` says why, and the call warns once with a ``ModelWarning``.
 
     Args:
         array: its positions are in metres, or whatever unit ``speed`` is in.
@@ -137,33 +137,33 @@ class Wideband(FrontEnd[_Heard]):
     def _estimate(self, summary: _Heard, transform: Transform, count: int | None) -> Estimate:
         spectra = Spectra(summary.moments, transform, self.space.delays)
         if len(spectra.kept):
-            sources, detection = self._sources(spectra, summary.cells, count)
+            empty = JointFit(spectra, self.space)
+            sources, detection = self._sources(empty, summary.cells, count)
             powers = sources.powers @ spectra.powers * summary.unit * summary.unit
-            is_reliable = sources.is_clear and len(powers) >= (count or 0)
-            is_reliable = is_reliable and not _has_twin(sources, spectra, self.space)
+            doubts = doubts_of(sources, spectra, self.space, empty.model())
         else:
-            sources = Sources.none(torch.zeros(len(self.points)), 1, is_clear=count is None)
-            detection, powers, is_reliable = 0.0, sources.powers[:, 0], sources.is_clear
+            sources = Sources.none(torch.zeros(len(self.points)), 1)
+            detection, powers = 0.0, sources.powers[:, 0]
+            doubts = Doubt.AMBIGUOUS * (not self.space.is_spanned_by(~spectra.faint))
+        doubts |= Doubt.UNCERTAIN_COUNT * (len(powers) < (count or 0))
         fields = self._coordinates(sources)
-        if "elevations" not in fields:
-            # A wave from overhead has no azimuth, nor has interference that all channels share.
-            is_reliable &= bool((fields["standard_errors"] < _USELESS_ERROR).all())
-        # Fewer dimensions leave a source and its mirror image alike.
-        is_reliable &= self.space.is_spanned_by(~spectra.faint)
+        # A wave from overhead has no azimuth, nor has interference that all channels share.
+        if "elevations" not in fields and not (fields["standard_errors"] < _USELESS_ERROR).all():
+            doubts |= Doubt.AMBIGUOUS
         return self._report(
             {**fields, "powers": powers},
             sources.spectrum,
             count,
             detection=torch.tensor(detection, dtype=torch.float64),
-            reliable=torch.tensor(is_reliable),
+            doubts=torch.tensor(int(doubts)),
             left_out=spectra.dead,
         )
 
     def _sources(
-        self, spectra: Spectra, cells: Cells | None, count: int | None
+        self, fit: JointFit, cells: Cells | None, count: int | None
     ) -> tuple[Sources, float]:
         """Return the sources by the method that suits the sound, and the detection statistic."""
-        fit = JointFit(spectra, self.space)
+        spectra = fit.spectra
         detection, threshold = float(fit.evidence().max()), fit.threshold(self.false_alarm)
         if cells is not None and (self.method == "votes" or spectra.kurtosis > _LEAST_KURTOSIS):
             sources, distinctness = self._vote(spectra, cells.select(spectra.kept), count)
@@ -174,8 +174,8 @@ class Wideband(FrontEnd[_Heard]):
                 return self._completed(sources, fit, count), detection
             if self.method == "votes":
                 if count is None and detection < threshold:
-                    sources = Sources.none(sources.spectrum, len(spectra.kept), is_clear=True)
-                return sources._replace(is_clear=count is None and detection < threshold), detection
+                    return Sources.none(sources.spectrum, len(spectra.kept)), detection
+                return sources._replace(doubts=Doubt.UNCERTAIN_COUNT), detection
         return fit_sources(fit, count, self.false_alarm), detection
 
     def _completed(self, voted: Sources, fit: JointFit, count: int | None) -> Sources:
@@ -188,12 +188,12 @@ class Wideband(FrontEnd[_Heard]):
         joint = fit_sources(fit, count, self.false_alarm)
         finds_more = bool(self.space.are_apart(joint.vectors, voted.vectors).any())
         if self.space.are_apart(voted.vectors, joint.vectors).any():
-            is_better = joint.is_clear and not voted.is_clear
+            is_better = bool(voted.doubts) and not joint.doubts
         else:
-            is_better = finds_more or joint.is_clear
+            is_better = finds_more or not joint.doubts
         if is_better and self.method == "auto":
             return joint
-        return voted._replace(is_clear=voted.is_clear and not finds_more)
+        return voted._replace(doubts=voted.doubts | Doubt.UNEXPLAINED * finds_more)
 
     def _vote(self, spectra: Spectra, cells: Cells, count: int | None) -> tuple[Sources, float]:
         beams = Beams(cells.values, spectra)
@@ -226,26 +226,3 @@ class Wideband(FrontEnd[_Heard]):
     def extra_repr(self) -> str:
         solver = f", solver={type(self.voters[0].solver).__name__}" if self.voters else ""
         return f", method={self.method!r}{solver}"
-
-
-def _has_twin(sources: Sources, spectra: Spectra, space: Space) -> bool:
-    """Whether a wave in another lobe looks like a source in its bins, as it can for a tone."""
-    if not len(sources.vectors):
-        return False
-    trust = 1 / (1 + spectra.excess)
-    beams = waves(spectra.rates, sources.vectors) * (trust / trust.sum(1, True))[:, None]
-    beams, weights = beams.mH.to(torch.complex64), nn.functional.normalize(sources.weights, p=1)
-
-    def matches(others: Tensor) -> Tensor:
-        """Return how alike ``(N, K)`` each of the others is to each source, from 0 to 1."""
-        parts = in_parts(others.float(), trust.numel())
-        by_bin = torch.cat([waves(spectra.rates, part) @ beams for part in parts], 1)
-        return (squared_magnitude(by_bin) * weights.T.float()[:, None]).sum(0)
-
-    alike = matches(space.scan)
-    point, source = (alike > _AMBIGUOUS_MATCH).nonzero().T
-    rivals, own = space.scan[point], sources.vectors[source]
-    is_apart = (space.places(rivals) - space.places(own)).norm(dim=1) > APART
-    halfway = matches(space.settle((rivals + own) / 2)).gather(1, source[:, None])[:, 0]
-    is_past_a_dip = halfway < alike[point, source] - _LEAST_DIP
-    return bool((is_apart & is_past_a_dip & space.is_searched(rivals)).any())

@@ -9,10 +9,12 @@ from torch import Tensor, nn
 
 from torchdoa.arrays import Array, directions_of, flat_side, short_way, unit_vectors
 from torchdoa.dictionaries import Grid
+from torchdoa.estimates import Doubt
 
 _GOLDEN_ANGLE = 137.50776405
 # A scan with this many points in a beamwidth misses a peak's height by a few per cent.
 _POINTS_PER_BEAM = 6.5
+_ROUNDING = 1e-6
 _MOST_SCANNED = 20_000
 _CLEAR_MARGIN = 1.4
 APART = 3  # blurs, within which two findings are one source
@@ -32,18 +34,19 @@ class Sources(NamedTuple):
     powers: Tensor  # (K, F), as shares of each bin's power
     weights: Tensor  # (K, F), how much each bin tells of each source
     spectrum: Tensor  # (N,)
-    is_clear: bool  # whether the data leave no doubt about the count
+    doubts: int  # the bits of Doubt
 
     @classmethod
-    def none(cls, spectrum: Tensor, bins: int, *, is_clear: bool) -> "Sources":
+    def none(cls, spectrum: Tensor, bins: int, doubts: int = 0) -> "Sources":
         vectors, by_bin = torch.zeros(0, 3).double(), torch.zeros(0, bins).double()
-        return cls(vectors, vectors[:, None], by_bin, by_bin, spectrum, is_clear)
+        return cls(vectors, vectors[:, None], by_bin, by_bin, spectrum, doubts)
 
 
-def is_clear_cut(margins: Tensor, chosen: Tensor) -> bool:
-    """Whether the ``chosen`` candidates lie well above the limit of 1, and the rest well below."""
+def count_doubts(margins: Tensor, chosen: Tensor) -> int:
+    """Return a doubt unless the ``chosen`` lie well above 1, and the rest well below."""
     others = margins.index_fill(0, chosen, 0)
-    return bool((margins[chosen] > _CLEAR_MARGIN).all() and (others < 1 / _CLEAR_MARGIN).all())
+    is_clear = (margins[chosen] > _CLEAR_MARGIN).all() and (others < 1 / _CLEAR_MARGIN).all()
+    return 0 if is_clear else Doubt.UNCERTAIN_COUNT
 
 
 class Space:
@@ -80,6 +83,7 @@ class Space:
             self.axes, normal = axes[:2], axes[2]
         else:
             self.axes, normal = axes, 0 * axes[0]
+        self.axes = _canonical(self.axes)
         # A flat array cannot tell its sides apart: take the grid's, or else the upper one.
         side = normal @ (self.grid.mean(0) + places.new_tensor([1e-6, 1e-9, 1e-3]))
         self.normal = normal if side >= 0 else -normal
@@ -96,7 +100,7 @@ class Space:
         """Evenly spread waves ``(N, 3)``, from which fits can start."""
         dimensions = len(self.axes)
         count = {1: 2 / self.step, 2: math.pi / self.step**2, 3: 4 * math.pi / self.step**2}
-        size = math.ceil(count[dimensions])
+        size = math.ceil(count[dimensions] - _ROUNDING)
         if dimensions == 1:
             return self.settle(torch.linspace(-1, 1, size + 1).double()[:, None] * self.axes)
         if size > 4 * _MOST_SCANNED:
@@ -184,6 +188,17 @@ class Space:
     def apparent_speeds(self, vectors: Tensor) -> Tensor:
         assert self.speeds is not None
         return self.speeds[0] / vectors[..., :2].norm(dim=-1)
+
+
+def _canonical(axes: Tensor) -> Tensor:
+    """Return orthonormal rows with the same span, that depend on nothing but that span.
+
+    The principal axes of a circle or a square are whatever rounding makes them.
+    """
+    # No array lies across these by design.
+    generic = axes.new_tensor([[1, 0.01, 0.002], [-0.03, 1, 0.005], [0.007, -0.011, 1]])
+    basis, triangle = torch.linalg.qr((generic[: len(axes)] @ axes.T @ axes).T)
+    return (basis * triangle.diagonal().sign()).T
 
 
 def in_parts(vectors: Tensor, entries: int) -> tuple[Tensor, ...]:

@@ -5,8 +5,9 @@ import math
 import torch
 from torch import Tensor
 
+from torchdoa.estimates import Doubt
 from torchdoa.wideband._cells import Beams, Cells
-from torchdoa.wideband._space import Sources, Space, in_parts, is_clear_cut
+from torchdoa.wideband._space import Sources, Space, count_doubts, in_parts
 from torchdoa.wideband._spectra import BIN_OVERLAP
 
 _MOST_RISE = 30  # a sound out of silence is no clearer than one that rises this much
@@ -24,6 +25,7 @@ _LEAST_DEVIATIONS = 3.0
 _ECHO_WIDENING = 1.8
 _PURE_WAVE = 0.93  # of a cell's energy, more than a wave explains of noise by chance
 _PLANE_SHARE = 0.8  # of the purity of its cells. A wave explains less if the array is wrong.
+_LOW_SHARE = 0.1  # of the strongest peak's share of votes under the aliasing frequency
 _ALIAS_BEAMS = 0.7  # a wave that fits a cell from this many beamwidths away is a grating lobe
 _SKIRT = math.exp(-2)  # a bump two widths from its centre
 
@@ -60,6 +62,7 @@ def count_votes(
     margins = (heights / (_LEAST_DEVIATIONS * spreads).clamp(min=least)).nan_to_num()
     counted = (margins >= 1).cumprod(0).bool()
     allowed = space.is_reported(centres[ranked].double()) & (spreads > 0)
+    allowed &= ~_are_aliases(own.view(-1, *explained.shape), explained, beams, space)
     chosen = (allowed & counted if num_sources is None else allowed).nonzero()[:num_sources, 0]
 
     sources, members = ranked[chosen], own[chosen].view(len(chosen), *explained.shape)
@@ -71,11 +74,25 @@ def count_votes(
         (energies / energies.sum(0)).nan_to_num(),
         members.sum(2).double(),
         _tally(space.places(space.grid.float()), places, weights * ~ghosts),
-        fit > _PLANE_SHARE * purity and is_clear_cut(margins * allowed, chosen),
+        count_doubts(margins * allowed, chosen)
+        | Doubt.ARRAY_MISMATCH * (fit < _PLANE_SHARE * purity),
     )
     # Between two sensors, any phase is that of some wave.
     is_pure = fit > _PURE_WAVE and (~beams.spectra.dead).sum() > 2
     return peaks, float(heights[0] / spreads[0]) if is_pure else 0.0
+
+
+def _are_aliases(own: Tensor, explained: Tensor, beams: Beams, space: Space) -> Tensor:
+    """Return which peaks, with votes ``(K, F, C)`` and strongest first, are lobes of another.
+
+    Above its aliasing frequency an array has many lobes. Where its response is not that of a free
+    field, as on the body of a device, some wrong lobe fits best over a whole range of bins.
+    """
+    gaps = torch.cdist(space.delays, space.delays).fill_diagonal_(math.inf).amin(1)
+    is_low = beams.spectra.frequencies * gaps.median() < 0.5
+    low = own[:, is_low].sum((1, 2)) / own.sum((1, 2)).clamp(min=1e-30)
+    is_poor = (own * explained).sum((1, 2)) < _PURE_WAVE * (own * beams.purity).sum((1, 2))
+    return is_poor & (low < _LOW_SHARE * low[0])
 
 
 def _weights(

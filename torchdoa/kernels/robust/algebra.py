@@ -5,7 +5,7 @@ import math
 import numpy as np
 
 from torchdoa.kernels.interpreter import interpret_as
-from torchdoa.kernels.runtime import allocating
+from torchdoa.kernels.runtime import allocating, routine
 
 
 @allocating
@@ -46,13 +46,18 @@ def whitener(matrix: np.ndarray) -> tuple[np.ndarray, float]:
 
     The logarithm is infinite if the matrix is not positive definite.
     """
-    size = len(matrix)
-    work, result = matrix.copy(), np.zeros((size, size), matrix.dtype)
-    logarithm = 0.0
+    result = np.zeros(matrix.shape, matrix.dtype)
+    return result, _eliminate(matrix.copy(), result)
+
+
+@routine
+def _eliminate(work: np.ndarray, result: np.ndarray) -> float:
+    """Here a slice is free. Where arrays can be made, counting its references takes most time."""
+    size, logarithm = len(work), 0.0
     for i in range(size):
         pivot = work[i, i].real
         if not pivot > 0:
-            return result, math.inf
+            return math.inf
         logarithm += math.log(pivot)
         result[i, i] = 1
         # Rows as slices that start at 0 are what the compiler vectorises.
@@ -67,7 +72,7 @@ def whitener(matrix: np.ndarray) -> tuple[np.ndarray, float]:
         scale = 1 / math.sqrt(pivot)
         for n in range(i + 1):
             done[n] *= scale
-    return result, logarithm
+    return logarithm
 
 
 @allocating
@@ -77,7 +82,7 @@ def inverse(matrix: np.ndarray) -> tuple[np.ndarray, float]:
     return product(adjoint(factor), factor), logarithm
 
 
-@allocating
+@routine
 def inner(left: np.ndarray, right: np.ndarray) -> float:
     """Return Re tr(left^H right)."""
     total = 0.0

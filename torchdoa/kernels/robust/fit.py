@@ -1,7 +1,7 @@
 """Fisher scoring on the posterior, while the widths of the priors are learned from the data.
 
 Nuisance parameters come in families that share a prior variance. Each variance moves to where
-the evidence is stationary (MacKay 1992), and a family that does not earn its toll is dropped.
+the evidence is stationary (MacKay 1992), and a family that does not earn its penalty is dropped.
 """
 
 import math
@@ -27,12 +27,12 @@ VALUE, MEAN, VARIANCE, ANCHORED, FAMILY, REACH, LEAST, MOST = range(8)
 # The families. The variance of a parameter in one is a factor on the family's.
 FLOORS, AMPLITUDES, PHASES, FIELD, CROSSTALK, PATTERNS = range(6)
 # The rows of the table of families.
-SCALE, TOLL, FREEDOM = range(3)
+SCALE, PENALTY, FREEDOM = range(3)
 # The rows of the table of sources: 1 if it is spread, and the variance of its column of E
 # if that is not the family's. Such a column is no plane wave, and is not drawn towards one.
-SPREAD, STRAY = range(2)
+SPREAD, UNSTRUCTURED = range(2)
 
-_TOLERANCE = 0.03  # a step that promises less log-likelihood than this is the last
+_TOLERANCE = 0.15  # a step that promises less log-likelihood than this is the last
 _PATIENCE = 8  # steps after which the priors are judged, even far from a maximum
 
 
@@ -62,14 +62,14 @@ def fit_rough_array(
     snapshots: float,
     most: float,
     logdet: float,
-    toll: float,
+    penalty: float,
     steps: int,
 ) -> Outcome:
     """Improve ``table``, ``families``, ``sources`` and E = ``errors`` in place.
 
     If ``logdet``, that of the sample covariance, is finite, the covariance is taken as Wishart
     with an unknown number of snapshots up to ``most``: fewer where the model is not exact, if
-    that gains more than ``toll``.
+    that gains more than ``penalty``.
     """
     (sensors, count), spread = errors.shape, sources[SPREAD]
     values, scales = table[VALUE], families[SCALE]
@@ -92,10 +92,10 @@ def fit_rough_array(
                     values[j] = moved[j]
         free, precisions = _free(table, scales)
         size, projector = len(free), noise_projector(point)
-        variances, offsets = sources[STRAY].copy(), errors.copy()
+        variances, offsets = sources[UNSTRUCTURED].copy(), errors.copy()
         for k in range(count):
             variances[k] = variances[k] or scales[PATTERNS]
-            for m in range(sensors if sources[STRAY, k] else 0):
+            for m in range(sensors if sources[UNSTRUCTURED, k] else 0):
                 offsets[m, k] = 0
         change = slopes(scene, point, values, spread, free)
         information = noise_block(scene, point, change, projector, snapshots)
@@ -111,11 +111,11 @@ def fit_rough_array(
             score[i] = information[size, i] - precisions[i] * offset
             occam -= math.log(precisions[i]) / 2
         posterior, logarithm = inverse(hessian)
-        step, promise, length = np.zeros(size), 0.0, 1.0
+        step, decrement, length = np.zeros(size), 0.0, 1.0
         for i in range(size):
             for j in range(size):
                 step[i] += posterior[i, j] * score[j]
-            promise += step[i] * score[i] / 2
+            decrement += step[i] * score[i] / 2
             length = min(length, table[REACH, free[i]] / abs(step[i]))
         cost = snapshots * point.misfit + _penalty(
             table, values, free, precisions, errors, sources, scales[PATTERNS]
@@ -153,7 +153,7 @@ def fit_rough_array(
                 break
             length *= 0.3
         # The priors are judged only near a maximum, or where none is within reach.
-        near = promise + before - cost < 6 + size / 2 or taken > _PATIENCE
+        near = decrement + before - cost < 6 + size / 2 or taken > _PATIENCE
         near = near and (abs(values[0] - level) < 0.3 or taken > _PATIENCE)
         settled = near and before - cost < _TOLERANCE * (1 + size / 4)
         drift = _learn(table, families, free, precisions, hessian, posterior, near)
@@ -167,7 +167,7 @@ def fit_rough_array(
                 fitted -= posterior[i, i] * precisions[i]
             worth = _worth(point.misfit - logdet - sensors, fitted, sensors, most)
             surplus = most / worth - 1
-            if (sensors**2 - fitted) * (surplus - math.log1p(surplus)) / 2 < toll:
+            if (sensors**2 - fitted) * (surplus - math.log1p(surplus)) / 2 < penalty:
                 worth = most
             drift, snapshots = max(drift, abs(math.log(worth / snapshots)) * sensors), worth
         for k in range(count):
@@ -185,7 +185,7 @@ def fit_rough_array(
                     values[j] = 0
                 values[0] -= math.log((previous.precision[0, 0] * previous.receiver[0, 0]).real)
                 point = evaluate(scene, values, errors, spread)
-        settled = settled and drift < 0.7
+        settled = settled and drift < 1.4
 
     evidence = -cost - occam - logarithm / 2
     if logdet > -math.inf:
@@ -226,7 +226,7 @@ def _penalty(
         j = free[i]
         total += table[ANCHORED, j] * precisions[i] * (values[j] - table[MEAN, j]) ** 2 / 2
     for k in range(errors.shape[1] if variance > 0 else 0):
-        for m in range(0 if sources[STRAY, k] else len(errors)):
+        for m in range(0 if sources[UNSTRUCTURED, k] else len(errors)):
             total += (errors[m, k].real ** 2 + errors[m, k].imag ** 2) / variance
     return total
 
@@ -271,12 +271,12 @@ def _learn(
             for j in range(i + 1):
                 score += white[i, j] * values[free[start + j]]
             gain += score**2 / 2
-        gain += logarithm / 2 - families[TOLL, family]
+        gain += logarithm / 2 - families[PENALTY, family]
         families[FREEDOM, family] = freedom
         ratio = min(max(energy / max(freedom, 1e-9), 0.01 if near else 0.5), 100.0)
         families[SCALE, family] *= ratio
         drift = max(drift, abs(math.log(ratio)) * math.sqrt(max(freedom, 0.0)))
-        if near and alone - freedom / 2 < families[TOLL, family]:
+        if near and alone - freedom / 2 < families[PENALTY, family]:
             dropped |= 1 << family
         elif near and gain < least and ratio > 0.3:
             worst, least = family, gain
@@ -305,10 +305,10 @@ def _learn_patterns(
     (sensors, count), scales = errors.shape, families[SCALE]
     shifts, energy, gain = errors.copy(), 0.0, -occam
     for k in range(count):
-        if sources[STRAY, k]:
+        if sources[UNSTRUCTURED, k]:
             freedom, gain = freedom - 2 * (sensors - count), math.inf
         for m in range(sensors):
-            shifts[m, k] *= sources[STRAY, k] == 0
+            shifts[m, k] *= sources[UNSTRUCTURED, k] == 0
             energy += shifts[m, k].real ** 2 + shifts[m, k].imag ** 2
     # What the likelihood would lose without E, were nothing else to make up for it.
     lost = product(adjoint(point.unmixing), adjoint(shifts))
@@ -318,7 +318,7 @@ def _learn_patterns(
             lost[k, m] *= (level - 1) / math.sqrt(level)
     gain += snapshots * inner(lost, product(lost, projector)) + energy / scales[PATTERNS]
     families[FREEDOM, PATTERNS] = freedom
-    if near and (gain < families[TOLL, PATTERNS] or freedom < 0.5):
+    if near and (gain < families[PENALTY, PATTERNS] or freedom < 0.5):
         scales[PATTERNS] = 0.0
         for m in range(sensors):
             for k in range(count):

@@ -102,11 +102,11 @@ def emission(
         column[m] *= gains[m] * math.exp(-min(turns[0, m] ** 2 + turns[1, m] ** 2, 600.0) / 2)
     tails = math.exp(source[LOG_TAILS])
     for m in range(sensors if power > 0 else 0):
-        for n in range(sensors):
+        for n in range(m + 1):
             x = min(turns[0, m] * turns[0, n] + turns[1, m] * turns[1, n], 600.0)
-            halo[m, n] += (
-                column[m] * np.conj(column[n]) * (power * (x + tails * (math.expm1(x) - x)))
-            )
+            term = column[m] * np.conj(column[n]) * (power * (x + tails * (math.expm1(x) - x)))
+            halo[m, n] += term
+            halo[n, m] += np.conj(term) * (n < m)
     return column
 
 

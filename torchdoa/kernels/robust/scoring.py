@@ -108,32 +108,59 @@ def noise_block(
                 shortfall = min(point.levels[k] - 1, 0.0)
                 residual[m, n] += point.beams[m, k] * np.conj(point.beams[n, k]) * shortfall
     result = np.zeros((size + 1, size + 1))
+    _add_dense(result, change, projector, residual, snapshots)
+    # Without a diffuse field, the gains change nothing here.
+    active, used = np.empty(size, np.int64), 0
+    for i in range(size):
+        if change.sensors[i] >= 0 and inner(change.vectors[i : i + 1], change.vectors[i : i + 1]):
+            active[used], used = i, used + 1
+    vectors = np.empty((used, sensors), np.complex128)
+    for i in range(used):
+        for n in range(sensors):
+            vectors[i, n] = change.vectors[active[i], n]
+    images = product(vectors, transposed(projector))
+    overlaps = product(images, adjoint(vectors))
+    for i in range(used):
+        m = change.sensors[active[i]]
+        for j in range(i + 1):
+            n = change.sensors[active[j]]
+            both = images[i, n] * images[j, m] + overlaps[i, j] * projector[m, n]
+            result[active[i], active[j]] = result[active[j], active[i]] = 2 * snapshots * both.real
+    return result
+
+
+@allocating
+def _add_dense(
+    result: np.ndarray,
+    change: Slopes,
+    projector: np.ndarray,
+    residual: np.ndarray,
+    snapshots: float,
+) -> None:
+    """Fill in the scores, and the information of each change X of Q that is a whole matrix.
+
+    With the projector N that is tr(N X N Y), for which one product for each X is enough.
+    """
+    (size, sensors), used = change.vectors.shape, len(change.matrices)
+    halves = product(change.matrices.reshape(used * sensors, sensors), projector)
+    images = product(change.vectors, transposed(projector))
     for i in range(size + 1):
-        if i < size and change.slots[i] < 0:
+        slot = change.slots[i] if i < size else 0
+        if slot < 0:
             continue
-        seen = residual
-        if i < size:
-            seen = product(projector, product(change.matrices[change.slots[i]], projector))
+        seen = adjoint(halves[slot * sensors : (slot + 1) * sensors]) if i < size else residual
+        vectors = images if i < size else change.vectors
+        others = halves if i < size else change.matrices.reshape(used * sensors, sensors)
         for j in range(size):
-            total, m = 0.0, change.sensors[j]
+            total, m, other = 0.0, change.sensors[j], change.slots[j]
             if m >= 0:
                 for n in range(sensors):
-                    total += 2 * (seen[m, n] * change.vectors[j, n]).real
-            elif change.slots[j] >= 0 and j <= i:
-                total = inner(seen, change.matrices[change.slots[j]])
+                    total += 2 * (seen[m, n] * vectors[j, n]).real
+            elif other >= 0 and j <= i:
+                total = inner(seen, others[other * sensors : (other + 1) * sensors])
             else:
                 continue
             result[i, j] = result[j, i] = snapshots * total
-    images = product(change.vectors, transposed(projector))
-    overlaps = product(images, adjoint(change.vectors))
-    for i in range(size):
-        m = change.sensors[i]
-        for j in range(i + 1 if m >= 0 else 0):
-            n = change.sensors[j]
-            if n >= 0:
-                both = images[i, n] * images[j, m] + overlaps[i, j] * projector[m, n]
-                result[i, j] = result[j, i] = 2 * snapshots * both.real
-    return result
 
 
 class Cross(NamedTuple):
@@ -205,12 +232,13 @@ def cross_block(
             for m in range(sensors):
                 freedom += 2 * (1 - narrowing[m, m].real)
         images = product(changes[k], transposed(precision))
-        overlaps = product(images, adjoint(changes[k]))
+        # Only the real part is needed, which takes half the work.
+        real = product(images.view(np.float64), transposed(changes[k].view(np.float64)))
         for i in range(size + 1):
             for n in range(sensors):
                 weighted[k, i, n] = images[i, n] * snapshots
             for j in range(size + 1):
-                information[i, j] += 2 * snapshots * overlaps[i, j].real
+                information[i, j] += 2 * snapshots * real[i, j]
     return Cross(weighted, adjoint(product(scaled, rotation)), occam, freedom)
 
 

@@ -18,6 +18,8 @@ LOOKAHEAD = 6
 LEAST_GAIN, MOST_GAIN = 0.3, 2.5
 # A grid point takes at least this share of what its atom will take once all have slid.
 _SHOWN_IN_SCAN = 0.7
+# Neighbouring eigenvalues of coloured noise seldom differ by this factor.
+_GAP = 3.0
 
 # The best fit with some number of atoms, and the tests of its last atom.
 STAGE = np.dtype(
@@ -50,6 +52,7 @@ class Rules(NamedTuple):
     floor: float  # the least power of a source, relative to the strongest
     rounding: float  # energies below this are rounding error
     wanted: int  # the number of sources, or 0 if unknown
+    least_peak: float = 0.0  # the path ends at an atom that takes less than this of an even share
 
 
 class Priors(NamedTuple):
@@ -96,6 +99,10 @@ def decide(
     if rules.wanted:
         # One atom too many, dropped again, can lead out of a local minimum.
         return count, depth > rules.wanted
+    before, dimensions = stages[depth - 1].cost, rules.sensors - depth + 1
+    is_flat = peak_to_average(before, stages[depth].cost, dimensions) < rules.least_peak
+    if is_flat and not _may_have_gap(eigenvalues, depth):
+        return count, True
     if count == depth or _may_hide_sources(rules, stages, depth, count):
         return count, False
     # The first atoms of nearly M equal sources stand out from nothing, but MDL sees them all.
@@ -147,6 +154,15 @@ def _may_hide_sources(rules: Rules, stages: np.ndarray, depth: int, count: int) 
     peak = peak_to_average(before, stage.cost, rules.sensors - depth + 1)
     near = depth - count < LOOKAHEAD
     return peak >= MIN_PEAK_TO_AVERAGE and (near or peak >= math.log(rules.sensors))
+
+
+@routine
+def _may_have_gap(eigenvalues: np.ndarray, depth: int) -> bool:
+    """Whether more than ``depth`` of them stand clear of the rest, as those of a crowd do."""
+    for n in range(1, len(eigenvalues) - depth):
+        if eigenvalues[n] > _GAP * eigenvalues[n - 1]:
+            return True
+    return len(eigenvalues) == 0
 
 
 @routine

@@ -32,13 +32,17 @@ class Moments(NamedTuple):
     snapshots: Tensor  # (B,), how many there are
 
 
+def is_conditioned(samples: Samples) -> bool:
+    return not samples.is_covariance and samples.weight >= _ENOUGH * samples.values.shape[1]
+
+
 def moments(samples: Samples) -> Moments:
     """Return the moments with outliers weighted down, as in one step of Huber's M-estimator."""
     _, sensors, snapshots = samples.values.shape
     energy = samples.gram.diagonal(0, 1, 2).real.sum(1)
     heard = torch.where(energy > 0, energy, 1)
     covariance = samples.gram / heard[:, None, None]
-    if samples.is_covariance or snapshots < _ENOUGH * sensors:
+    if not is_conditioned(samples):
         nothing = torch.zeros_like(energy)
         mean = torch.zeros_like(covariance[:, 0])
         length = nothing + samples.nominal_snapshots

@@ -17,12 +17,12 @@ from torchdoa.dictionaries import (
 )
 from torchdoa.estimates import Doubt, Estimate, Model, Peaks, from_peaks, updated
 from torchdoa.modules import carries_derivative, real_type
-from torchdoa.solvers.sbl_net._audit import cost, explains, powers_and_noise
 from torchdoa.solvers.sbl_net._decisions import Count, Trust, Verdict
 from torchdoa.solvers.sbl_net._first_look import FirstLook
 from torchdoa.solvers.sbl_net._mesh import Mesh
 from torchdoa.solvers.sbl_net._mesh_layer import MeshLayer
 from torchdoa.solvers.sbl_net._proposal import Proposal
+from torchdoa.solvers.sbl_net._readout import audited, cost, powers_and_noise
 from torchdoa.solvers.sbl_net._scans import Scanner
 from torchdoa.solvers.sbl_net._source_layer import SourceLayer
 from torchdoa.solvers.sbl_net._state import Candidates, Evidence, Spectrum
@@ -122,6 +122,14 @@ class SBLNet(Solver):
         state, _ = self._run_layers(task, path.append)
         return task.layers.evidence, path, self.verdict(state, task.layers.evidence)
 
+    def proposed(self, data: Data, num_sources: int | None) -> tuple[Tensor, Tensor]:
+        """Return the candidates' places ``(B, K, 1 or 2)`` and which are sources, and no more."""
+        samples, _ = self.dictionary.check(data)
+        request = Request(num_sources, None, None, Backend.TORCH, True)
+        tasks = (self._pose_task(part, request) for part in samples.split(self.chunk_size(samples)))
+        states = [self._run_layers(task, None)[0] for task in tasks]
+        return torch.cat([s.places for s in states]), torch.cat([s.kept > 0 for s in states])
+
     def __repr__(self) -> str:
         return f"{type(self).__name__}({self.dictionary!r}, {self.extra_repr()})"
 
@@ -203,7 +211,10 @@ class SBLNet(Solver):
         powers, noise = powers_and_noise(columns, evidence.unweighted, state.fitted, floors)
         signal = (columns * powers[:, None]) @ columns.mH
         objective, spectrum = self._described(task, signal, noise, powers, peaks.point)
-        errors = zip(("standard_errors", "elevation_errors"), trust.errors.unbind(2), strict=False)
+        doubts, clutter, glint = audited(samples, evidence, state, columns, powers)
+        glint = evidence.mesh.degrees(glint[..., None], state.rates)
+        widened = (trust.errors.square() * clutter[..., None] + glint.square()).sqrt()
+        errors = zip(("standard_errors", "elevation_errors"), widened.unbind(2), strict=False)
         estimate = from_peaks(
             dictionary,
             samples,
@@ -215,14 +226,14 @@ class SBLNet(Solver):
             probabilities=trust.presence.sigmoid(),
             **dict(errors),
         )
-        is_explained = explains(columns, powers, floors, evidence)
-        reliable = ((trust.soundness > 0) & is_explained & ~state.overflowed) | ~heard
+        doubts = torch.where((doubts == 0) & (trust.soundness < 0), int(Doubt.UNEXPLAINED), doubts)
+        doubts = (doubts + state.overflowed * int(Doubt.TOO_MANY_SOURCES)) * heard
         return updated(
             estimate,
             objective=objective,
             noise_power=(noise * unit * heard).to(objective.dtype),
-            reliable=reliable,
-            doubts=(~reliable).long() * int(Doubt.UNEXPLAINED),
+            reliable=doubts == 0,
+            doubts=doubts,
         )
 
     def _nearest_points(self, places: Tensor) -> Tensor:

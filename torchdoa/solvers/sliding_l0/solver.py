@@ -115,6 +115,7 @@ class SlidingL0(Solver, fused=True):
         lam: np.ndarray | None = None,
         start: Tensor | None = None,
         prepared: "FusedSearch | None" = None,
+        least_peak: float = 0.0,
     ) -> tuple[Sources, "Diagnostics"]:
         """Run the kernel and return NumPy arrays, for estimators that build on this one.
 
@@ -122,11 +123,15 @@ class SlidingL0(Solver, fused=True):
             factor: F, ``(B, M, C)`` complex128, to search in place of the samples' own.
             lam, start: as in a ``Request``.
             prepared: ``prepared()``, if the caller knows that the geometry is still the same.
+            least_peak: give up at an atom that takes less than this many even shares of the
+                residual, unless the eigenvalues show further sources.
         """
         refuse_tracing("a fused kernel")
         search = prepared or self.prepared()
         y = samples.host_factor if factor is None else factor
         plan = self._plan(search.region, y.shape[1], samples, num_sources)
+        if least_peak:
+            plan = plan._replace(rules=plan.rules._replace(least_peak=least_peak))
         eigenvalues, seeds = np.zeros((len(y), 0)), np.zeros((len(y), 0, 3))
         if plan.reads_eigenvalues:
             gram = samples.host_gram if factor is None else y.conj().swapaxes(1, 2) @ y
