@@ -4,6 +4,7 @@ It runs with its defaults and counts the sources. The peers are told the count.
 """
 
 import time
+import warnings
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
@@ -159,4 +160,5 @@ def measure(case: Case, estimate: Callable[..., td.Estimate] = td.estimate) -> l
 
 def report() -> None:
     header = "Work", "Peer", "Ours", "Peer's", "Ours / peer's", "Target"
-    print_table([*header, "Our RMSE (count right)", "Peer's"], map(measure, CASES))
+    with warnings.catch_warnings(action="ignore", category=td.ModelWarning):
+        print_table([*header, "Our RMSE (count right)", "Peer's"], map(measure, CASES))

@@ -8,6 +8,7 @@ import torch
 import torchdoa as td
 from benchmarks import traps
 from torchdoa.robust import Doubt, causes
+from torchdoa.robust._auditor import Auditor
 from torchdoa.robust._threads import one_blas_thread
 
 pytestmark = pytest.mark.filterwarnings("ignore::torchdoa.ModelWarning")
@@ -166,3 +167,57 @@ def test_the_limit_on_blas_is_lifted_by_the_last_caller():
         assert threads() == {1}
         second.__exit__(None, None, None)
         assert threads() == before
+
+
+@pytest.mark.parametrize("snapshots", [2, 16, 17])
+def test_one_live_channel_is_not_silence(snapshots):
+    data = td.simulate(td.ULA(8), [10.0], snapshots=snapshots, snr_db=20, seed=0).data
+    data[1:] = 0
+    found = td.estimate(data, td.ULA(8))
+    assert found.left_out.tolist() == [False] + [True] * 7
+    assert not found.reliable
+
+
+def test_a_source_too_many_does_not_spoil_the_others_on_a_rough_array():
+    array, faults = td.UCA(8, 0.6), td.Faults(gain=0.2, phase=6)
+    data = td.simulate(
+        array, [10.0, 45.0], snapshots=60, snr_db=20, faults=faults, batch=12, seed=0
+    ).data
+    errors = (td.estimate(data, array, 3).angles[..., None] - torch.tensor([10, 45])).abs()
+    assert errors.nan_to_num(180).amin(1).median() < 1.2
+
+
+def test_a_strong_source_outside_the_grid_is_flagged():
+    data = td.simulate(td.ULA(8), [10.0, 70.0], snapshots=60, snr_db=20, seed=0, batch=12).data
+    assert (td.estimate(data, td.ULA(8), grid=range(21)).doubts & Doubt.UNEXPLAINED).all()
+
+
+def test_asking_the_network_leaves_the_generator_and_the_array_alone(monkeypatch):
+    array = td.ULA(8)
+    data = td.simulate(array, [0.0, 4.0], snapshots=50, snr_db=10, seed=0).data
+    state = torch.get_rng_state()
+    monkeypatch.delattr(torch, "set_rng_state")  # Going back would repeat another thread's draws.
+    solver = td.RobustML(array)
+    solver(data)
+    assert "_network" in vars(solver.prepared().proposer)
+    assert torch.get_rng_state().equal(state)
+    assert array.training
+
+
+@pytest.mark.parametrize("array", [td.ULA(12), td.ULA(400)])
+def test_clean_snapshots_are_mostly_spared_the_audit(array, monkeypatch):
+    audited, audit = [], Auditor.__call__
+    monkeypatch.setattr(
+        Auditor, "__call__", lambda *given: audited.extend(given[-1]) or audit(*given)
+    )
+    td.estimate(
+        td.simulate(array, [-30.0, 25.0], snapshots=1, snr_db=15, batch=50, seed=0).data, array
+    )
+    assert len(audited) <= 12
+
+
+@pytest.mark.slow
+def test_noise_on_a_very_long_line_is_reliably_nothing():
+    array = td.ULA(3000)
+    found = td.estimate(td.simulate(array, [], snapshots=1, snr_db=0, batch=20, seed=0).data, array)
+    assert share((found.count == 0) & found.reliable) >= 0.9

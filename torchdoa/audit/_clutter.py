@@ -38,7 +38,7 @@ def clutter_of(scan: Scan, snapshots: Tensor, chance: float) -> Clutter:
     highest = directions.spots[scan.heard.argmax(1)][:, None]
     centres = torch.where(is_empty[..., None], highest, scan.answer.spots)
     mean = squared_magnitude(scan.residual).sum((1, 2))[:, None] / scan.spare.clamp(min=1) + 1e-200
-    share = directions.beams / scan.heard.shape[1]  # of a beam, for each direction
+    share = min(directions.beams / scan.heard.shape[1], 1)  # of a beam, for each direction
     squares = scan.squared_distances(centres)
     heard, expected = scan.heard * (share / mean), scan.expected * share
     own = scan.energies / mean

@@ -51,7 +51,7 @@ class Scan:
 
     def __init__(self, factor: Tensor, answer: Answer, directions: Directions) -> None:
         self.answer, self.directions, self.found = answer, directions, answer.powers > 0
-        whitener, rows = answer.whitener, directions.atoms.conj()
+        whitener, rows = answer.whitener, directions.atoms
         white = self.whitened(answer.columns)
         norms = squared_magnitude(white).sum(1) + 1e-200
         self.energies = norms * answer.powers
@@ -70,12 +70,13 @@ class Scan:
         self.residual = data - columns @ self._signals
 
         parts = self.residual, nulled, columns
+        # This way round, the whole batch is one product with the table of responses.
         if whitener.ndim == 2:
-            lengths = (squared_magnitude(rows) @ weights[..., None])[..., 0]
-            beams = rows @ self.whitened(torch.cat(parts, 2))
+            lengths = (weights[:, None] @ squared_magnitude(rows).mT)[:, 0]
+            beams = (self.whitened(torch.cat(parts, 2)).mH @ rows.mT).mH
         else:
-            rows = rows @ whitener.mH
-            lengths, beams = squared_magnitude(rows).sum(2), rows @ torch.cat(parts, 2)
+            white = whitener @ rows.mT
+            lengths, beams = squared_magnitude(white).sum(1), (torch.cat(parts, 2).mH @ white).mH
         self._lengths = lengths = lengths + 1e-200
         self._beams, self._leaks, overlaps = beams.split([part.shape[2] for part in parts], 2)
         self.heard = squared_magnitude(self._beams).sum(2) / lengths

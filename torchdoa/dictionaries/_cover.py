@@ -20,6 +20,7 @@ from torchdoa.modules import mapped
 _STEP = 0.22, 0.36
 # A small array gets at least this many points along an angle.
 _FEWEST = 16
+_MOST_RATES = 2**17  # sensors times the azimuths at which the turn of the response is measured
 
 
 class Cover(NamedTuple):
@@ -37,8 +38,8 @@ class Cover(NamedTuple):
 
     @property
     def straddle(self) -> float:
-        """The most of a wave's energy that the nearest point misses."""
-        return -math.expm1(-self.axes * self.step**2 / 4)
+        """The most of a wave's energy that the nearest point misses, if they are close enough."""
+        return min(self.axes * self.step**2 / 4, 0.25)
 
 
 @torch.no_grad()
@@ -67,7 +68,8 @@ def _along(
     most: float,
 ) -> tuple[np.ndarray, np.ndarray, float, float | None]:
     """Return azimuths evenly spaced along the manifold, their arcs, the step and any period."""
-    fine = [np.linspace(*ends, 91 + int(fastest)) for ends in sectors]
+    size = 91 + int(min(fastest, _MOST_RATES / len(manifold.rates)))
+    fine = [np.linspace(*ends, size) for ends in sectors]
     arcs = [np.r_[0, np.cumsum(_rates(manifold, f, heights) * np.diff(f))] for f in fine]
     whole = sum(arc[-1] for arc in arcs)
     step = max(min(_STEP[0], whole / _FEWEST), whole / most) or _STEP[0]

@@ -15,7 +15,10 @@ from torchdoa.robust._layout import Layout
 _MOST_BEAMS = 2**18  # at once
 # Responses that share this much of their energy are twins, if they are this far apart in phase.
 _ALIKE, _APART = 0.9, 1.2
-_MOST_COMPARED = 1500
+_SENSORS_COMPARED, _PROBES = 32, 64
+# One snapshot is audited unless each source has this many times the noise's energy, and the sensors'
+# powers have this relative variance.
+_LOUD, _FLAT = 60.0, 0.2
 _HEAD = 64  # snapshots, in which to look for harmonics
 
 
@@ -33,32 +36,35 @@ class Auditor:
         return Directions(atoms, spots, self.cover.beams, self.cover.straddle)
 
     @cached_property
-    def _unambiguous(self) -> tuple[float, float]:
-        """The widest run of azimuths, in degrees, in which no response has a twin."""
-        if len(self.cover.places) > _MOST_COMPARED:
-            return 0.0, 0.0
-        atoms, spots = (table.numpy() for table in self.directions[:2])
-        atoms = atoms / np.sqrt(energy(atoms) + 1e-300)[:, None]
-        is_apart = np.square(spots[:, None] - spots).sum(2) > _APART**2
-        twinned = ((np.abs(atoms @ atoms.conj().T) ** 2 > _ALIKE) & is_apart).any(1)
-        if not twinned.any():
-            return -np.inf, np.inf
-        edges, azimuths = np.r_[-1, np.flatnonzero(twinned), len(atoms)], self.cover.places[:, 0]
-        widest = int(np.diff(edges).argmax())
-        run = azimuths[edges[widest] + 1 : edges[widest + 1]]
-        return (run[0], run[-1]) if len(run) and self.cover.axes == 1 else (0.0, 0.0)
+    def _unambiguous(self) -> list[tuple[float, float]]:
+        """For each angle, the widest run of degrees in which no response has a twin."""
+        layout, places = self.layout, self.cover.places
+        # A twin is one on any of the sensors, and lobes change slowly with the direction.
+        few = np.random.default_rng(0).permutation(layout.sensors) < _SENSORS_COMPARED
+        atoms, spots = (
+            layout.of_sensors(few).responses(layout.directions),
+            self._spots(layout.directions),
+        )
+        atoms /= np.sqrt(energy(atoms) + 1e-300)[:, None]
+        probes = np.unique(np.linspace(0, len(atoms) - 1, _PROBES * self.cover.axes**2).astype(int))
+        lobes = (np.flatnonzero(np.abs(atoms @ atoms[n].conj()) ** 2 > _ALIKE) for n in probes)
+        reach = [
+            energy(spots[lobe] - spots[n]).max(initial=0)
+            for n, lobe in zip(probes, lobes, strict=True)
+        ]
+        twinned = np.array(reach) > _APART**2
+        return [_widest_run(angles, twinned) for angles in places[probes].T]
 
     def could_object(self, findings: Findings, row: int) -> bool:
         """Whether loud, distinct sources that leave white noise may still be lobes or harmonics."""
-        sources, (low, high) = findings.sources, self._unambiguous
+        sources = findings.sources
         if not (count := sources.count[row]):
             return False
-        azimuths, powers = (
-            sources.points[row, :count, 0].tolist(),
-            sources.powers[row, :count].tolist(),
-        )
-        if not low < min(azimuths) <= max(azimuths) < high:
-            return True
+        for point in sources.points[row, :count].tolist():
+            runs = zip(self._unambiguous, point, strict=False)
+            if not any(low < angle < high for (low, high), angle in runs):
+                return True
+        powers = sources.powers[row, :count].tolist()
         if min(powers) > STRONG * max(powers):
             return False
         atoms = self.layout.responses(as_directions(sources.points[row, :count]))
@@ -67,6 +73,34 @@ class Auditor:
         overlaps[first] = 0
         return bool((overlaps > _ALIKE * energy(atoms)).any())
 
+    def could_object_to_one_snapshot(self, data: np.ndarray, findings: Findings) -> np.ndarray:
+        """Return the same ``(B,)`` for snapshots ``(B, M)``, whose residual always looks white.
+
+        Loud sources pass if they have no twin, if the sensors' powers show their fringes, and if no
+        residual turns from sensor to sensor as they do, which clutter around them would.
+        """
+        sources, used, sensors = findings.sources, findings.used, data.shape[1]
+        width, checks = used.shape[1], findings.diagnostics
+        atoms = self.layout.responses(findings.directions) * used[..., None]
+        gram = atoms.conj() @ atoms.swapaxes(1, 2) + 1e-12 * sensors * np.eye(width)
+        amplitudes = np.linalg.solve(gram, atoms.conj() @ data[..., None])
+        residual = data - (amplitudes * atoms).sum(1)
+        steps = (atoms[..., :-1] * atoms[..., 1:].conj()) @ (
+            residual[:, 1:] * residual[:, :-1].conj()
+        )[..., None]
+        noise = energy(residual)[:, None] / sensors
+        # Noise passes this less often on a larger array, whose audit takes longer.
+        bound = np.sqrt(sensors * np.log(1 + sensors * sources.count[:, None] / 4))
+        is_safe = steps[..., 0].real <= bound * noise
+        is_safe &= checks.energies[:, :width] > _LOUD * noise * checks.inflation[:, :width]
+        runs = zip(self._unambiguous, np.moveaxis(sources.points, 2, 0), strict=False)
+        is_safe &= np.any([(low < angles) & (angles < high) for (low, high), angles in runs], 0)
+        powers = np.abs(data) ** 2
+        is_flat = (powers.var(1) < _FLAT * powers.mean(1) ** 2) & (
+            (sources.count > 1) | (noise[:, 0] > _FLAT / 4 * powers.mean(1))
+        )
+        return (used & ~is_safe).any(1) | is_flat | (sources.count == 0) | findings.left_out.any(1)
+
     def __call__(
         self, terms: Terms, batch: Batch, findings: Findings, rows: np.ndarray
     ) -> tuple[np.ndarray, Clutter]:
@@ -74,7 +108,9 @@ class Auditor:
         if not findings.sources.points.shape[1]:
             findings.make_room(1)
         width = int(findings.sources.count[rows].max(initial=1))
-        size = max(1, _MOST_BEAMS // (len(self.cover.places) * (batch.factor.shape[2] + 2 * width)))
+        _, sensors, columns = batch.factor.shape
+        each = sensors if findings.refits or terms.noise is not None else columns + 2 * width
+        size = max(1, _MOST_BEAMS // (len(self.cover.places) * each))
         parts = [rows[start : start + size] for start in range(0, len(rows), size)]
         verdicts = [
             audit(*self._case(terms, batch, findings, part, width), self.directions)
@@ -133,3 +169,14 @@ class Auditor:
         level = np.cos(elevations)
         vectors = level * np.cos(azimuths), level * np.sin(azimuths), np.sin(elevations)
         return np.stack(vectors, -1) @ self.cover.metric
+
+
+def _widest_run(angles: np.ndarray, excluded: np.ndarray) -> tuple[float, float]:
+    """Return the longest stretch of ``angles`` with none that is ``excluded``."""
+    edges = np.r_[-np.inf, np.sort(angles[excluded]), np.inf]
+    widest = int(np.diff(edges.clip(angles.min(), angles.max())).argmax())
+    low, high = edges[widest : widest + 2]
+    inside = angles[(low < angles) & (angles < high)]
+    if 4 * len(inside) < len(angles):
+        return 0.0, 0.0
+    return inside.min() if low > -np.inf else low, inside.max() if high < np.inf else high

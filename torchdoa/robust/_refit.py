@@ -25,6 +25,7 @@ from torchdoa.robust._verdict import doubts_of, polished, standard_errors
 from torchdoa.solvers import MOST_SOURCES
 
 _ASSUMED = 10.0  # snapshots for each sensor, to judge failures by where their number is unknown
+_SPARE = 0.1  # of the strongest source's power
 _LOUD = 5.0  # times the noise
 _LARGE = 0.1  # errors with more variance than this can be fitted in too many ways
 _SINGULAR = 1e-6  # an eigenvalue this far below the largest is rounding, in single precision
@@ -108,7 +109,8 @@ def _opened(
     if batch.snapshots and batch.snapshots <= 2 * layout.sensors:
         # So few snapshots cannot fit each sensor's noise, so a loud one is left out.
         residuals = findings.diagnostics.sensor_residuals[row, None]
-        kept &= ~outliers(residuals, np.array([len(found)]), batch.snapshots)[0]
+        quiet = kept & ~outliers(residuals, np.array([len(found)]), batch.snapshots)[0]
+        kept = quiet if quiet.sum() >= 2 else kept
     powers, live = covariance.diagonal().real, np.count_nonzero(kept)
     findings.left_out[row], findings.sensor_noise[row] = ~kept & (live > 0), powers
     if live < 2:  # There is no direction to be had, and no signal if nothing is left.
@@ -176,11 +178,13 @@ def _search_stands(case: _Case, findings: Findings) -> bool:
 def _is_confounded(fit: Hypothesis) -> bool:
     """Whether errors of the array could give the sources any place, and least squares does better.
 
-    That is so if the sources are coherent, or the errors large.
+    That is so if the sources are coherent, or the errors large. But if a source was asked for that
+    is not there, least squares would spend it on the errors of another.
     """
     variance = fit.scales[[AMPLITUDES, PHASES, PATTERNS]].sum()
     is_free = variance > _LARGE or (variance > 0 and fit.waveforms < fit.count)
-    return bool(is_free) and fit.count > 1 and not fit.has_field
+    is_needed = fit.powers.min(initial=np.inf) > _SPARE * fit.powers.max(initial=0)
+    return bool(is_free and is_needed) and fit.count > 1 and not fit.has_field
 
 
 def _observed(

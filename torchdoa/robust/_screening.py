@@ -40,8 +40,10 @@ def _allow_for_clutter(
     auditor: Auditor, terms: Terms, batch: Batch, findings: Findings, search: Search
 ) -> None:
     """Audit the batch. Search again where clutter has made ghosts, or has hidden a source."""
-    rows = np.arange(len(findings.doubts))
+    rows = _open_to_doubt(auditor, batch, findings)
     for is_last in False, True:
+        if not len(rows):
+            return
         doubts, clutter = auditor(terms, batch, findings, rows)
         counts = np.maximum(clutter.distinct.sum(1), clutter.spreads.any(1))
         changes = (counts != findings.sources.count[rows]) & (not is_last)
@@ -53,8 +55,17 @@ def _allow_for_clutter(
         for row, count in zip(rows.tolist(), counts[changes].tolist(), strict=True):
             findings.put_from(row, search(row, ~findings.left_out[row], count).sources)
             findings.sensor_noise[row, ~findings.left_out[row]] = findings.sources.noise_power[row]
-        if not len(rows):
-            return
+
+
+def _open_to_doubt(auditor: Auditor, batch: Batch, findings: Findings) -> np.ndarray:
+    """Return the samples to which an audit could object. It costs several times the search."""
+    if batch.snapshots == 1:
+        return np.flatnonzero(auditor.could_object_to_one_snapshot(batch.factor[..., 0], findings))
+    checks = review(findings, batch.snapshots)
+    is_clean = (checks.fits & checks.clear & ~findings.left_out.any(1)).tolist()
+    return np.flatnonzero(
+        [not clean or auditor.could_object(findings, row) for row, clean in enumerate(is_clean)]
+    )
 
 
 def _widen(layout: Layout, findings: Findings, row: int, clutter: Clutter) -> None:

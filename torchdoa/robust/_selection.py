@@ -1,4 +1,4 @@
-"""The climb from a greedy start to the hypothesis with the best evidence."""
+"""From a few starts to the hypothesis with the best evidence."""
 
 import math
 

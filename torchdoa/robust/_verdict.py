@@ -149,7 +149,9 @@ def _is_unverifiable(fit: Hypothesis) -> bool:
     if not fit.has_field:
         return False
     levels = np.linalg.eigvalsh(fit.field)
-    return bool(levels.mean() - levels[0] > max(_DOMINANT * power, noise / 2))
+    # Where the grid is narrow, a field may well be a source outside it.
+    most = STRONG if fit.observation.layout.is_narrowed else _DOMINANT
+    return bool(levels.mean() - levels[0] > max(most * power, noise / 2))
 
 
 def _leftover(fit: Hypothesis) -> np.ndarray:

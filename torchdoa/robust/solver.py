@@ -32,7 +32,7 @@ from torchdoa.robust._snapshots import Summary
 from torchdoa.robust._stages import allow_for_calibration, doubt_the_nearest, examine, least_peak
 from torchdoa.solvers import DYNAMIC_RANGE_DB, FALSE_ALARM, SlidingL0, Sources, on_host, report
 
-_MOST_ENTRIES = 2**24  # of the responses that a fit and its audit try
+_MOST_ENTRIES = 2**22  # of the responses that a fit and its audit try
 _FURTHER = "spreads", "sensor_gains", "sensor_noise", "left_out", "doubts", "beyond_dynamic_range"
 
 
@@ -56,9 +56,10 @@ class RobustML(Estimator):
 
         R = (G A + E) P (G A + E)^H + G (diffuse field + spreads) G^H + diag(noise floors),
 
-    with the sensors' gains G, and errors E that differ between directions. The count, and which of
-    these terms are present, are those with the most Bayesian evidence. The standard errors include
-    what the data leaves unknown about the terms.
+    with the sensors' gains G, and errors E that differ between directions. Where the count is
+    in doubt, the pretrained network proposes sources, and Bayesian evidence decides among the fits.
+    The standard errors include what the data leaves unknown about the terms. Last, an audit holds
+    the answer against the data as it was given.
 
     Where ``reliable`` is false, the call warns once with a ``ModelWarning`` that names the cause.
     Angles and powers are differentiable in the data and the geometry, with the faults held fixed:

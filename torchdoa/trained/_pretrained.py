@@ -6,6 +6,7 @@ from pathlib import Path
 from typing import Any
 
 import torch
+from torch.overrides import TorchFunctionMode
 
 from torchdoa.arrays import Array
 from torchdoa.checks import ModelWarning, Values, callers_level, one_of
@@ -54,8 +55,7 @@ def with_weights(
     """Return the same for a dictionary, and without a warning."""
     record = _record(weights_file(weights))
     layers = record["settings"]["iterations"]
-    # The first weights are random, and must not move the caller's generator.
-    with torch.random.fork_rng(devices=[]):
+    with _Uninitialised():
         network = SBLNet(
             dictionary, iterations=layers, false_alarm=false_alarm, max_sources=max_sources
         )
@@ -64,7 +64,20 @@ def with_weights(
         for name, values in network.named_parameters():
             if name not in own:
                 values.requires_grad_(False).copy_(record["state"][name])
-    return network.to(dictionary.grid.device).eval()
+    # The dictionary is the caller's, and keeps its mode.
+    for module in set(network.modules()) - set(dictionary.modules()):
+        module.training = False
+    return network.to(dictionary.grid.device)
+
+
+class _Uninitialised(TorchFunctionMode):
+    """Skips the random first weights, which would move the generator that all threads share."""
+
+    def __torch_function__(self, func: Any, types: Any, args: Any = (), kwargs: Any = None) -> Any:
+        kwargs = kwargs or {}
+        if func in (torch.nn.init.kaiming_uniform_, torch.nn.init.uniform_):
+            return kwargs["tensor"] if "tensor" in kwargs else args[0]
+        return func(*args, **kwargs)
 
 
 def weights_file(name: str | None) -> Path:
