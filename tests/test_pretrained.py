@@ -15,7 +15,7 @@ from benchmarks import pretrained as wide
 from tests.solvers.catalogue import ANGLES, ARRAY, assert_same_angles, draw
 from torchdoa.trained import WEIGHTS, weights_file
 
-DIGESTS = {"any-array-1": "f5a6b269a4957bb2"}
+DIGESTS = {"any-array-1": "6d4ce53d0cacdf4c"}
 
 
 @pytest.mark.parametrize("name", WEIGHTS)
@@ -228,7 +228,6 @@ def test_the_radar_snapshot(recordings, sensors):
     assert found.angles.tolist() == pytest.approx([0, 7], abs=0.6)
 
 
-@pytest.mark.xfail(strict=True, reason="the two least plane captures give no source, and say so")
 def test_the_radio_captures_count_one(recordings):
     found = td.pretrained(td.ULA(4))(np.load(recordings / "radio" / "captures.npy")[1:7])
     assert (found.count == 1).sum() >= 5

@@ -14,8 +14,8 @@ data:
   test_size: 8192
 
 optimizer:
-  learning_rate: 0.004
+  learning_rate: 0.003
 
 trainer:
-  max_epochs: 12
+  max_epochs: 24
   log_every_n_steps: 100

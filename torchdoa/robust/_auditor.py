@@ -16,8 +16,8 @@ _MOST_BEAMS = 2**18  # at once
 # Responses that share this much of their energy are twins, if they are this far apart in phase.
 _ALIKE, _APART = 0.9, 1.2
 _SENSORS_COMPARED, _PROBES = 32, 64
-# One snapshot is audited unless each source has this many times the noise's energy, and the sensors'
-# powers have this relative variance.
+# One snapshot is audited unless each source has this many times the noise's energy, and the
+# sensors' powers have this relative variance.
 _LOUD, _FLAT = 60.0, 0.2
 _HEAD = 64  # snapshots, in which to look for harmonics
 

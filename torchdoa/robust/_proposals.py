@@ -47,9 +47,7 @@ class Proposer:
         for length, members in groups.items():
             matrices = torch.from_numpy(np.array([covariances[n] for n in members]))
             data = Covariance(matrices.to(self.dictionary.grid.device), length)
-            places, kept = (t.numpy(force=True) for t in self._network.proposed(data, wanted))
-            directions = np.pad(np.radians(places), ((0, 0), (0, 0), (0, 4 - places.shape[2])))
-            found |= {
-                n: each[used] for n, each, used in zip(members, directions, kept, strict=True)
-            }
+            for n, places in zip(members, self._network.proposed(data, wanted), strict=True):
+                found[n] = np.zeros((len(places), 4))
+                found[n][:, : places.shape[1]] = places.deg2rad().numpy(force=True)
         return [found[n] for n in range(len(snapshots))]

@@ -144,7 +144,7 @@ def _places(
 def _waveforms(
     rng: Generator, shape: tuple[int, ...], snapshots: int, independent: np.ndarray
 ) -> np.ndarray:
-    """Return signals ``(B, K, L)``: noise, tones and bursts, from independent to coherent."""
+    """Return signals ``(B, K, L)``: noise, bands, tones and bursts, coherent or not."""
     size, kind = shape[0], rng.random(shape[0])
     shared = np.select([independent | (kind < 0.6), kind < 0.85], [0, rng.random(size)], 1)
     waves = np.sqrt(1 - shared)[:, None, None] * _gaussian(rng, *shape, snapshots)
@@ -161,6 +161,10 @@ def _waveforms(
         bursts = (kind > 0.88) & ~tones
         duty, start = rng.uniform(0.1, 0.7, (*shape, 1))[bursts], rng.random((*shape, 1))[bursts]
         waves[bursts] *= ((times / snapshots + start) % 1 < duty) / np.sqrt(duty)
+        bands = (kind > 0.8) & (kind < 0.88)
+        width, edge = rng.uniform(0.15, 0.9, (*shape, 1))[bands], rng.random((*shape, 1))[bands]
+        passed = ((times / snapshots + edge) % 1 < width) / np.sqrt(width)
+        waves[bands] = np.fft.ifft(np.fft.fft(waves[bands]) * passed)
     return waves * np.exp(1j * math.tau * rng.random((*shape, 1)))
 
 

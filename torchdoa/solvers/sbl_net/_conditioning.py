@@ -28,6 +28,7 @@ class Moments(NamedTuple):
     mean: Tensor  # (B, M), or zeros where chance explains it
     persistence: Tensor  # (B,), the squared correlation of one snapshot with the next
     impulses: Tensor  # (B,), the share of the energy that outliers lost
+    departures: Tensor  # (B, 3), see _departures
     unit: Tensor  # (B,), the trace in the data's units
     snapshots: Tensor  # (B,), how many there are
 
@@ -46,7 +47,8 @@ def moments(samples: Samples) -> Moments:
         nothing = torch.zeros_like(energy)
         mean = torch.zeros_like(covariance[:, 0])
         length = nothing + samples.nominal_snapshots
-        return Moments(covariance, mean, nothing, nothing, heard / samples.weight, length)
+        none = nothing[:, None].expand(-1, 3)
+        return Moments(covariance, mean, nothing, nothing, none, heard / samples.weight, length)
 
     colour = torch.linalg.cholesky_ex(loaded(covariance)).L
     whitener = torch.linalg.inv_ex(colour).inverse
@@ -58,7 +60,7 @@ def moments(samples: Samples) -> Moments:
             zip(*(t.split(max(1, _BLOCK // (sensors * snapshots))) for t in inputs), strict=True)
         )
     sums = (_whitened_sums(*group, samples.dtype) for group in groups)
-    scatter, mean, lagged, length = map(torch.cat, zip(*sums, strict=True))
+    scatter, mean, lagged, length, departures = map(torch.cat, zip(*sums, strict=True))
     spread = scatter.diagonal(0, 1, 2).real.sum(1) + 1e-9
     steady = squared_magnitude(mean).sum(1)
     persistence = squared_magnitude((lagged - steady) / (spread - steady + 1e-9))
@@ -73,6 +75,7 @@ def moments(samples: Samples) -> Moments:
         mean * kept.rsqrt()[:, None],
         persistence,
         1 - kept,
+        departures,
         heard * kept / samples.weight,
         length,
     )
@@ -81,7 +84,7 @@ def moments(samples: Samples) -> Moments:
 def _whitened_sums(
     values: Tensor, whitener: Tensor, scatter: Tensor, dtype: torch.dtype
 ) -> tuple[Tensor, ...]:
-    """Return the sums of z z^H, of z / sqrt(L), of z^H times the next z, and of 1.
+    """Return the sums of z z^H, of z / sqrt(L), of z^H times the next z, of 1, and departures.
 
     The snapshots z are whitened, so that they lose nothing in single precision, and weighted.
     """
@@ -96,10 +99,28 @@ def _whitened_sums(
     if not is_known_false(distance > allowed):
         white = white * (allowed / distance).clamp(max=1).sqrt()[:, None]
         scatter = (white @ white.mH).to(scatter.dtype)
-    flat = white.flatten(1)
-    lagged = (flat[:, 1:] * flat[:, :-1].conj()).sum(1)
+    lagged, departures = _departures(white, leverage, heard)
     mean = white.sum(2).to(scatter.dtype) / math.sqrt(snapshots)
-    return scatter, mean, lagged.to(scatter.dtype), heard.double()
+    return scatter, mean, lagged.to(scatter.dtype), heard.double(), departures.double()
+
+
+def _departures(white: Tensor, leverage: Tensor, heard: Tensor) -> tuple[Tensor, Tensor]:
+    """Return the lagged correlation, and three ways in which snapshots are not alike and Gaussian.
+
+    A source that moves, that is delayed in some channels, or whose angle jitters has the covariance
+    of a close pair. Only its trend, its lagged covariance or its kurtosis gives it away. Each is
+    scaled to a deviation of about 1 / sqrt(L), the first two as their squares.
+    """
+    sensors, length = white.shape[1], heard[:, None].to(leverage.dtype)
+    times = math.sqrt(3) * ((2 * (leverage > 0).cumsum(1) - 1) / length - 1)
+    rows = white.mH.resolve_conj()
+    trend, lagged = (white * times[:, None]) @ rows, white[..., 1:] @ rows[:, :-1]
+    total = lagged.diagonal(0, 1, 2).sum(1)
+    uneven = squared_magnitude(lagged).sum((1, 2)) - squared_magnitude(total) / sensors
+    gaussian = sensors * (sensors + 1)
+    kurtosis = (leverage.square().sum(1) * (heard + 1) - gaussian) / math.sqrt(4 * gaussian)
+    squares = squared_magnitude(trend).sum((1, 2)) / sensors**2, uneven / sensors**2
+    return total, torch.stack([*squares, kurtosis], 1)
 
 
 def loaded(covariance: Tensor) -> Tensor:

@@ -18,6 +18,9 @@ from torchdoa.solvers.sbl_net._state import (
 
 # At this false-alarm rate, a further source need only be more likely than not.
 _EVEN_ODDS = 0.1
+# Within this many radians of phase of another, a source needs log odds that are lower by this much.
+# Noise can split a source in one place only, but add a distant one in any beam.
+_BESIDE, _RELIEF = 0.8, 1.0
 
 
 class Count(nn.Module):
@@ -58,6 +61,13 @@ class Count(nn.Module):
             # Where noise is easy to tell, its bar would let every doubtful ghost of a source pass.
             floor = math.log(_EVEN_ODDS / false_alarm) / 2
             bars = torch.where(rank > 0, later.clamp(min=floor), first)
+        spots = evidence.mesh.embedded(state.places.detach())
+        spots = spots.gather(1, order[..., None].expand_as(spots))
+        is_close = (spots[:, :, None] - spots[:, None]).square().sum(3) < _BESIDE**2
+        is_split = (is_close & (rank < rank[:, None])).any(2)
+        if false_alarm is not None:  # Heavy tails speak for one source whose angle jitters.
+            is_split = is_split & (evidence.kurtosis <= 0)
+        bars = bars - _RELIEF * is_split
         count = ((odds <= bars).cumsum(1) == 0).sum(1)
         count = torch.where(evidence.told > 0, evidence.told, count)
         overflowed, count = count > evidence.limit, count.clamp(max=evidence.limit)
@@ -100,7 +110,7 @@ class Verdict(nn.Module):
 
     def forward(self, state: Candidates, evidence: Evidence) -> Trust:
         shared = torch.cat([state.scene, evidence.sizes], 1)
-        each = shared[:, None].expand(-1, evidence.room, -1)
+        each = shared[:, None].expand(-1, state.hidden.shape[1], -1)
         random, systematic, presence = self.source(torch.cat([state.hidden, each], 2)).split(1, 2)
         # The errors of the array do not average out over the snapshots, as those of the noise do.
         factor = (

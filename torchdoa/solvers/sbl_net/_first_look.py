@@ -7,7 +7,7 @@ from torch import Tensor, nn
 
 from torchdoa.arrays import Manifold
 from torchdoa.dictionaries import Samples, squared_magnitude
-from torchdoa.solvers.sbl_net._blocks import Linear, perceptron
+from torchdoa.solvers.sbl_net._blocks import Linear, compressed, perceptron
 from torchdoa.solvers.sbl_net._conditioning import LOAD, Moments, loaded, moments
 from torchdoa.solvers.sbl_net._mesh import Mesh
 from torchdoa.solvers.sbl_net._scans import Scanner
@@ -24,6 +24,8 @@ from torchdoa.solvers.sbl_net._state import (
 MOST_SNAPSHOTS = 10_000
 # Under three snapshots the eigenvalues do not show the noise. It starts as this share of the data.
 _FIRST_NOISE = 0.03
+# Within so many standard deviations, a departure from independent Gaussian snapshots is none.
+_CHANCE = 2.0
 
 
 class FirstLook(nn.Module):
@@ -55,6 +57,9 @@ class FirstLook(nn.Module):
         sizes = [snapshots.log() / 3 - 1, 1 / snapshots, (snapshots / sensors).clamp(max=2) - 1]
         sizes += [found.persistence, 2 * found.impulses, given, told.double().log1p()]
         sizes += [torch.full_like(snapshots, constant) for constant in constants]
+        # Plane waves reach all the sensors alike, and offsets do not.
+        uneven = (sensors * found.covariance.diagonal(0, 1, 2).real - 1).square().mean(1)
+        sizes += [(uneven + 1e-4).log() / 4 + 1, *_surprises(found, snapshots).unbind(1)]
         described = torch.stack(sizes, 1).to(real)
         covariance, offset, kept = self._without_offset(found, scanner, described)
         return Evidence(
@@ -84,7 +89,10 @@ class FirstLook(nn.Module):
         uneven = scanner.sensors * rest / (1 + LOAD - share).square()
         features = torch.stack([share + 1e-4, 1 + LOAD - share, 1.001 - match, uneven + 1e-3], 1)
         odds = self.offset(torch.cat([features.log().to(sizes.dtype) / 2, sizes], 1))
-        removed = (4 * odds[:, 0].double()).sigmoid() * (1 - LOAD)
+        removed = (4 * odds[:, 0].double()).sigmoid()
+        if not self.training:  # Training needs the slope, but a trace of an offset makes a ghost.
+            removed = (1.25 * removed - 0.125).clamp(0, 1)
+        removed = removed * (1 - LOAD)
         kept = 1 - removed * share
         offset = steady * (removed / kept)[:, None, None]
         return loaded(found.covariance / kept[:, None, None] - offset), offset, kept
@@ -136,3 +144,11 @@ class FirstLook(nn.Module):
             t.expand_as(values) for t in (index.log1p() - 1, 1 / (rank - index).clamp(min=1))
         ]
         return self.rank(torch.stack(features, 2)) * (index < rank)[:, None]
+
+
+def _surprises(found: Moments, snapshots: Tensor) -> Tensor:
+    """Return how far the departures ``(B, 3)`` lie beyond chance, for independent ``snapshots``."""
+    squares, kurtosis = found.departures.split(2, 1)
+    excess = (squares * snapshots[:, None] - 1).clamp(min=0) * found.mean.shape[1] / math.sqrt(2)
+    deviations = torch.cat([excess, kurtosis * snapshots[:, None].sqrt()], 1)
+    return compressed(deviations - deviations.clamp(-_CHANCE, _CHANCE)) / 2

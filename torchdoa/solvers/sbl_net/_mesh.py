@@ -58,7 +58,9 @@ class Mesh(nn.Module):
             dictionary.sensors - 1, min(_baselines(dictionary), int(self.cells))
         )
         nearest = range(1, min(_NEIGHBOURS[self.axes - 1], len(places)) + 1)
-        apart, neighbours = KDTree(spots, boxsize=period).query(spots, list(nearest))
+        # From a little to one side, so that rounding does not choose between equal neighbours.
+        aside = spots + 1e-6 * step * np.sqrt([1, 2, 3])[: spots.shape[1]]
+        apart, neighbours = KDTree(spots, boxsize=period).query(aside, list(nearest))
         averages = np.exp(-0.5 * (apart[:, None] / (step * np.c_[list(_WIDTHS)])).clip(0, 6) ** 2)
         tables = {
             "places": places,

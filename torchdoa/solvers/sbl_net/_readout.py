@@ -3,9 +3,8 @@
 import torch
 from torch import Tensor
 
-from torchdoa.audit import Answer, Capture, Directions, audit
+from torchdoa.audit import Answer, Capture, Clutter, Directions, audit
 from torchdoa.dictionaries import Samples, least_squares, squared_magnitude
-from torchdoa.modules import is_readable
 from torchdoa.solvers.sbl_net._conditioning import is_conditioned, loaded
 from torchdoa.solvers.sbl_net._state import Candidates, Evidence
 
@@ -17,8 +16,8 @@ _MOST_DIFFUSE = 1.5  # times the power of the sources
 @torch.no_grad()
 def audited(
     samples: Samples, evidence: Evidence, state: Candidates, columns: Tensor, powers: Tensor
-) -> tuple[Tensor, Tensor, Tensor]:
-    """Return the doubts about sources with responses ``(B, M, K)``, and their clutter and glint."""
+) -> tuple[Tensor, Clutter]:
+    """Return the doubts about sources with responses ``(B, M, K)``, and their clutter."""
     mesh, removed, head = evidence.mesh, None, None
     factor = samples.factor * (samples.weight * evidence.unit).rsqrt()[:, None, None]
     if is_conditioned(samples):
@@ -33,21 +32,14 @@ def audited(
     powers = powers * state.kept
     # Anything can hide in a diffuse field, so it may explain only so much.
     level = state.level.double().exp().minimum(_MOST_DIFFUSE * sent.sum(1, keepdim=True))
-    noise = state.background * level[..., None] + state.fit.floors.double().diag_embed()
+    # In few snapshots its shape is only that of the sources' own errors.
+    shaped = (evidence.snapshots / (evidence.snapshots + factor.shape[1])).double()
+    floors = state.fit.floors + level * (1 - shaped) / factor.shape[1]
+    noise = state.background * (level * shaped)[..., None] + floors.diag_embed()
     whitener = torch.linalg.inv_ex(torch.linalg.cholesky_ex(noise).L).inverse
-    # Most candidates are no sources, and cost time.
-    room = powers.shape[1]
-    width = max([1, *state.kept.sum(1).long().tolist()]) if is_readable(powers) else room
-    order = (state.kept - torch.arange(room, device=powers.device) / room).topk(width).indices
-    spots = mesh.embedded(state.places).gather(1, order[..., None].expand(-1, -1, 3))
-    columns = columns.gather(2, order[:, None].expand(-1, columns.shape[1], -1))
-    answer = Answer(columns, powers.gather(1, order), spots, whitener)
+    answer = Answer(columns, powers, mesh.embedded(state.places), whitener)
     tried = Directions(evidence.scanner.rows, mesh.embedded(mesh.places), mesh.cells, mesh.straddle)
-    doubts, clutter = audit(
-        Capture(factor, evidence.snapshots.double(), removed, head), answer, tried
-    )
-    level = torch.ones_like(powers).scatter(1, order, clutter.level)
-    return doubts, level, torch.zeros_like(powers).scatter(1, order, clutter.glint)
+    return audit(Capture(factor, evidence.snapshots.double(), removed, head), answer, tried)
 
 
 def powers_and_noise(

@@ -62,7 +62,7 @@ class SourceLayer(nn.Module):
         self.second = quiet(_HIDDEN, CANDIDATE + 3)
 
     def forward(self, state: Candidates, evidence: Evidence) -> Candidates:
-        mesh, room, real = evidence.mesh, evidence.room, state.powers.dtype
+        mesh, room, real = evidence.mesh, state.powers.shape[1], state.powers.dtype
         vectors, norms, rates = _responses(state.places, evidence)
         atoms, powers = vectors[..., :room], (state.powers.exp() * state.kept).double()
         background = state.background * state.level.double().exp()[..., None]
@@ -146,7 +146,7 @@ def _newton(
     The powers have Fisher's matrix. The places have that of Gauss and Newton for the signals as
     they were received, which stays right when they are coherent.
     """
-    room, axes, real = evidence.room, evidence.mesh.axes, evidence.snapshots.dtype
+    room, axes, real = powers.shape[1], evidence.mesh.axes, evidence.snapshots.dtype
     snapshots = evidence.snapshots.double()
     white = fit.inverse @ vectors
     heard = evidence.covariance @ white[..., :room]

@@ -6,13 +6,14 @@ from typing import Any, NamedTuple
 from torch import Tensor
 
 from torchdoa.arrays import Manifold
+from torchdoa.modules import mapped
 from torchdoa.solvers.sbl_net._mesh import Mesh
 from torchdoa.solvers.sbl_net._scans import Scanner
 
 # The lengths of the hidden vectors: of a point of the mesh, of a candidate, and of the whole scene.
 POINT, CANDIDATE, SCENE = 16, 40, 32
-# How many numbers describe the size of a problem, and the evidence of one eigenvalue.
-SIZES, EIGENVALUE = 10, 12
+# How many numbers describe a capture as a whole, and the evidence of one eigenvalue.
+SIZES, EIGENVALUE = 14, 12
 # The logarithms of powers stay in this range. The data has a power of 1.
 LEAST_POWER, MOST_POWER = -24.0, 4.0
 # What a field holds until a layer has set it.
@@ -36,6 +37,11 @@ class Evidence:
     rank: int  # min(M, L), how many of those can show anything
     told: Tensor  # (B,), the number of sources, or 0 if it is not given
     limit: int  # the most sources to report
+
+    @property
+    def kurtosis(self) -> Tensor:
+        """How far that of the snapshots lies beyond chance, ``(B, 1)``."""
+        return self.sizes[:, -1:]
 
     @property
     def room(self) -> int:
@@ -96,3 +102,23 @@ class Candidates(NamedTuple):
     scores: Tensor = _NOT_YET  # (B, K), the log odds that each candidate is a source
     odds: Tensor = _NOT_YET  # (B, K), the log odds that each rank is a source, and not one too many
     overflowed: Tensor = _NOT_YET  # (B,), whether there are more than can be reported
+
+    def narrowed(self, width: int) -> "Candidates":
+        """Return the best ``width`` of those that were ranked. The others change no result."""
+        best = self.scores.topk(width).indices
+
+        def chosen(values: Tensor) -> Tensor:
+            return values.take_along_dim(best if values.ndim == 2 else best[..., None], 1)
+
+        names = (
+            "places",
+            "bounds",
+            "powers",
+            "hidden",
+            "kept",
+            "variances",
+            "rates",
+            "fitted",
+            "scores",
+        )
+        return self._replace(**{name: mapped(chosen, getattr(self, name)) for name in names})

@@ -16,7 +16,7 @@ from torchdoa.dictionaries import (
     with_module,
 )
 from torchdoa.estimates import Doubt, Estimate, Model, Peaks, from_peaks, updated
-from torchdoa.modules import carries_derivative, real_type
+from torchdoa.modules import carries_derivative, is_readable, real_type
 from torchdoa.solvers.sbl_net._decisions import Count, Trust, Verdict
 from torchdoa.solvers.sbl_net._first_look import FirstLook
 from torchdoa.solvers.sbl_net._mesh import Mesh
@@ -30,7 +30,7 @@ from torchdoa.unrolling import Backend, Inputs, Layer, Request, Solver, Task
 
 State = Spectrum | Candidates
 
-NETWORK_FALSE_ALARM = 0.015
+NETWORK_FALSE_ALARM = 0.01
 # Training has no more sources than this in a scene.
 MOST_SOURCES = 16
 _MOST_LAYERS = 64
@@ -106,6 +106,9 @@ class SBLNet(Solver):
         state = self.layers[layer.index](state, evidence)
         if layer.index == self.counted_after:
             state = self.count(state, evidence, layer.false_alarm)
+            if layer.false_alarm is not None and is_readable(state.kept):
+                # One that was dropped stays, as the layers have always seen one.
+                state = state.narrowed(1 + int(max([1, *state.kept.sum(1).tolist()])))
         return state
 
     def solution(self, state: State) -> State:  # type: ignore[override]
@@ -122,13 +125,13 @@ class SBLNet(Solver):
         state, _ = self._run_layers(task, path.append)
         return task.layers.evidence, path, self.verdict(state, task.layers.evidence)
 
-    def proposed(self, data: Data, num_sources: int | None) -> tuple[Tensor, Tensor]:
-        """Return the candidates' places ``(B, K, 1 or 2)`` and which are sources, and no more."""
+    def proposed(self, data: Data, num_sources: int | None) -> list[Tensor]:
+        """Return the places ``(K, 1 or 2)`` of each sample's sources, and nothing else."""
         samples, _ = self.dictionary.check(data)
         request = Request(num_sources, None, None, Backend.TORCH, True)
         tasks = (self._pose_task(part, request) for part in samples.split(self.chunk_size(samples)))
-        states = [self._run_layers(task, None)[0] for task in tasks]
-        return torch.cat([s.places for s in states]), torch.cat([s.kept > 0 for s in states])
+        states = (self._run_layers(task, None)[0] for task in tasks)
+        return [row[kept > 0] for s in states for row, kept in zip(s.places, s.kept, strict=True)]
 
     def __repr__(self) -> str:
         return f"{type(self).__name__}({self.dictionary!r}, {self.extra_repr()})"
@@ -211,9 +214,9 @@ class SBLNet(Solver):
         powers, noise = powers_and_noise(columns, evidence.unweighted, state.fitted, floors)
         signal = (columns * powers[:, None]) @ columns.mH
         objective, spectrum = self._described(task, signal, noise, powers, peaks.point)
-        doubts, clutter, glint = audited(samples, evidence, state, columns, powers)
-        glint = evidence.mesh.degrees(glint[..., None], state.rates)
-        widened = (trust.errors.square() * clutter[..., None] + glint.square()).sqrt()
+        doubts, clutter = audited(samples, evidence, state, columns, powers)
+        glint = evidence.mesh.degrees(clutter.glint[..., None], state.rates)
+        widened = (trust.errors.square() * clutter.level[..., None] + glint.square()).sqrt()
         errors = zip(("standard_errors", "elevation_errors"), widened.unbind(2), strict=False)
         estimate = from_peaks(
             dictionary,
