@@ -249,6 +249,21 @@ class TestAsAModule:
         for mine, theirs in zip((angles, *each), wanted, strict=True):
             close(mine[:, :2], theirs, atol=1e-3, rtol=1e-2, equal_nan=True)
 
+    @pytest.mark.slow
+    def test_onnx_keeps_the_error_bars_in_clutter(self, tmp_path):
+        """ONNX takes constants in single precision, and so can lose one that guards a quotient."""
+        array, path = td.ULA(16), tmp_path / "net.onnx"
+        network, cloud = td.pretrained(array, max_sources=3), np.linspace(-25, 25, 30)
+        scene = {"snapshots": 1, "snr_db": 10, "batch": 4, "seed": 0, "dtype": torch.complex64}
+        data = torch.cat([td.simulate(array, angles, **scene).data for angles in ([10.0], cloud)])
+        td.export(network, path, snapshots=1)
+        session = pytest.importorskip("onnxruntime").InferenceSession(path)
+        *_, errors, _, reliable = session.run(None, {"data": torch.view_as_real(data).numpy()})
+        expected = network(data)
+        width, wanted = expected.angles.shape[1], expected.standard_errors
+        close(torch.tensor(errors[:, :width]), wanted, atol=1e-3, rtol=1e-2, equal_nan=True)
+        assert reliable.tolist() == expected.reliable.tolist()
+
     def test_other_networks_are_exported_with_a_count(self, tmp_path):
         with pytest.raises(ValueError, match="give num_sources"):
             td.export(td.FISTA(ARRAY, learnable=True), tmp_path / "net.pt2", snapshots=8)

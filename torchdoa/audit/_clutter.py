@@ -37,7 +37,7 @@ def clutter_of(scan: Scan, snapshots: Tensor, chance: float) -> Clutter:
     is_empty = ~found.any(1, keepdim=True)
     highest = directions.spots[scan.heard.argmax(1)][:, None]
     centres = torch.where(is_empty[..., None], highest, scan.answer.spots)
-    mean = squared_magnitude(scan.residual).sum((1, 2))[:, None] / scan.spare.clamp(min=1) + 1e-200
+    mean = squared_magnitude(scan.residual).sum((1, 2))[:, None] / scan.spare.clamp(min=1) + 1e-30
     share = min(directions.beams / scan.heard.shape[1], 1)  # of a beam, for each direction
     squares = scan.squared_distances(centres)
     heard, expected = scan.heard * (share / mean), scan.expected * share
@@ -52,7 +52,7 @@ def clutter_of(scan: Scan, snapshots: Tensor, chance: float) -> Clutter:
         # Beams overlap where there are more of them than sensors.
         independent = beams * scan.spare / (beams + scan.spare + 1e-9)
         # Other sources may be peaks of the clutter, but not with more power than it has.
-        excess, others = (power - beams).clamp(min=0), beside.sum(1) - own + 1e-200
+        excess, others = (power - beams).clamp(min=0), beside.sum(1) - own + 1e-30
         taken = (excess / others).clamp(max=1)
         moment = ((heard - expected)[:, None] @ (inside * squares))[:, 0]
         moment, whole = moment + taken * (beside * apart).sum(1), own + excess + taken * others
@@ -67,7 +67,7 @@ def clutter_of(scan: Scan, snapshots: Tensor, chance: float) -> Clutter:
     significance = significance * ((found | is_empty) & (scan.spare > 1))
     is_real = significance > torch.where(is_empty, anywhere, -math.log(chance))
     is_likely = is_real | (significance > torch.where(is_empty, anywhere - HINT, _LIKELY))
-    level, whole = torch.where(is_likely, level, 1), whole + 1e-200
+    level, whole = torch.where(is_likely, level, 1), whole + 1e-30
     spreads = (moment / whole).clamp(min=0).sqrt() * is_likely
     contrast = snapshots * log_likelihood(scan.own_ratios() / (mean * level))
     distinct = found & (~is_real | (contrast > anywhere))

@@ -1,4 +1,7 @@
-"""What each direction would add to an answer, and what it would be worth in a source's place."""
+"""What each direction would add to an answer, and what it would be worth in a source's place.
+
+Quotients in this room are guarded by 1e-30, which survives an export in single precision.
+"""
 
 from typing import NamedTuple
 
@@ -53,7 +56,7 @@ class Scan:
         self.answer, self.directions, self.found = answer, directions, answer.powers > 0
         whitener, rows = answer.whitener, directions.atoms
         white = self.whitened(answer.columns)
-        norms = squared_magnitude(white).sum(1) + 1e-200
+        norms = squared_magnitude(white).sum(1) + 1e-30
         self.energies = norms * answer.powers
         weights = whitener.square() if whitener.ndim == 2 else squared_magnitude(whitener).sum(1)
         loudness = (weights[:, None] @ squared_magnitude(answer.columns))[:, 0] * answer.powers
@@ -77,7 +80,7 @@ class Scan:
         else:
             white = whitener @ rows.mT
             lengths, beams = squared_magnitude(white).sum(1), (torch.cat(parts, 2).mH @ white).mH
-        self._lengths = lengths = lengths + 1e-200
+        self._lengths = lengths = lengths + 1e-30
         self._beams, self._leaks, overlaps = beams.split([part.shape[2] for part in parts], 2)
         self.heard = squared_magnitude(self._beams).sum(2) / lengths
         within = (self._leaks * overlaps.conj()).real.sum(2) / lengths
@@ -92,7 +95,7 @@ class Scan:
         for _ in range(2):
             removed = self.whitened(removed)
             removed = (removed - self._columns @ (self._unmixing @ removed)).mH
-        rows = self.whitened(self.directions.atoms.mT.expand(len(removed), -1, -1))
+        rows = self.whitened(self.directions.atoms.mT.expand(removed.shape[0], -1, -1))
         heard = ((removed @ rows) * rows.conj()).real.sum(1) / (self._lengths * self.expected)
         return heard, removed.diagonal(0, 1, 2).real.sum(1, keepdim=True)
 
@@ -103,7 +106,7 @@ class Scan:
     def own_ratios(self) -> Tensor:
         """Return the ratio ``(B, K)`` of each source, in the model without it."""
         free = self._posterior.diagonal(0, 1, 2).real
-        return squared_magnitude(self._signals).sum(2) / (free * (1 - free)).clamp(min=1e-200)
+        return squared_magnitude(self._signals).sum(2) / (free * (1 - free)).clamp(min=1e-30)
 
     def rival_ratios(self) -> Tensor:
         """Return the ratio ``(B, N, K)`` of each direction, in the model without each source."""

@@ -77,7 +77,7 @@ def leaves_a_wave(scan: Scan, snapshots: Tensor, strongest: Tensor | None = None
     others = (scan.spare - 1).clamp(min=1)
     rest = ((total - ratios) / others).clamp(min=1e-12)
     mean = (ratios + others * rest) / (others + 1)
-    evidence = -(others * (rest / mean).log() + (ratios / mean + 1e-200).log()) * (ratios > rest)
+    evidence = -(others * (rest / mean).log() + (ratios / mean + 1e-30).log()) * (ratios > rest)
     evidence = torch.where(scan.spare > 1, evidence, log_likelihood(ratios))
     is_significant = snapshots * evidence > _anywhere(scan) - HINT * (strongest == 0)
     # Beside a source that is projected out, a direction explains little for all its power.
@@ -130,8 +130,8 @@ def _removed_a_wave(scan: Scan, removed: Tensor, snapshots: Tensor) -> Tensor:
     outweighs the sources, the less close, so that with no source any direction is reason to doubt.
     """
     (heard, total), strongest = scan.removed_beams(removed), scan.strongest
-    left = (1 - heard / total.clamp(min=1e-200)).clamp(min=1e-12)
-    lead = (heard / (strongest + 1e-100)).clamp(min=1)
+    left = (1 - heard / total.clamp(min=1e-30)).clamp(min=1e-12)
+    lead = (heard / (strongest + 1e-30)).clamp(min=1)
     is_plane = 1.5 * lead.log() - (scan.spare - 1) * left.log() > _anywhere(scan)
     stands_out = snapshots * log_likelihood(1 + heard) > _anywhere(scan)
     return (stands_out & (heard > STRONG * strongest) & is_plane).any(1)
@@ -149,14 +149,14 @@ def _is_misshapen(scan: Scan, capture: Capture) -> Tensor:
     residual, powers = factor - columns @ signals, squared_magnitude(factor).sum(2)
     whole, noise = powers.mean(1), squared_magnitude(residual).sum(2).mean(1)
     covariance = signals @ signals.mH
-    sent = covariance.diagonal(0, 1, 2).real + 1e-100
+    sent = covariance.diagonal(0, 1, 2).real + 1e-30
     following = (squared_magnitude(residual @ signals.mH).mean(1) / sent).amax(1)
     is_bent = following - noise / snapshots * -math.log(_CHANCE) > STRONG * (whole - noise).clamp(
         min=0
     )
 
     gram = columns.mH @ columns / sensors
-    norms = gram.diagonal(0, 1, 2).real + 1e-100
+    norms = gram.diagonal(0, 1, 2).real + 1e-30
     both = norms[..., None] * norms[:, None]
     resolved = (1 - squared_magnitude(gram) / both).square()
     fringes = (squared_magnitude(covariance) * both * resolved).sum((1, 2))
@@ -175,7 +175,7 @@ def _are_harmonics(scan: Scan, head: Tensor, snapshots: Tensor) -> Tensor:
     signals, first = scan.waveforms(head), scan.energies.argmax(1, keepdim=True)
     main = signals.gather(1, first[..., None].expand(-1, -1, head.shape[2]))
     image = main.conj()
-    harmonics = torch.cat([image, image * image * image / (squared_magnitude(main) + 1e-200)], 1)
+    harmonics = torch.cat([image, image * image * image / (squared_magnitude(main) + 1e-30)], 1)
 
     def novel(rows: Tensor) -> Tensor:
         """A steady or keyed signal is its own harmonic, and its echo is no distortion."""
@@ -188,4 +188,4 @@ def _are_harmonics(scan: Scan, head: Tensor, snapshots: Tensor) -> Tensor:
 
 
 def _energy(rows: Tensor) -> Tensor:
-    return squared_magnitude(rows).sum(2, keepdim=True) + 1e-200
+    return squared_magnitude(rows).sum(2, keepdim=True) + 1e-30

@@ -49,7 +49,10 @@ def with_spreads(fit: Hypothesis) -> Hypothesis:
 
 def could_be_pairs(fit: Hypothesis) -> bool:
     """Whether nothing speaks against a pair of points in the place of each spread."""
-    return all(_margin(fit, k) for k in range(fit.count) if fit.shapes[SPREAD, k])
+    spread = np.flatnonzero(fit.shapes[SPREAD]).tolist()
+    if fit.observation.most < _TELLING:
+        return not any(_wanders(fit, k) for k in spread)
+    return all(_margin(fit, k) for k in spread)
 
 
 def _margin(fit: Hypothesis, k: int) -> float:

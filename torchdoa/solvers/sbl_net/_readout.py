@@ -28,7 +28,7 @@ def audited(
     # A sensor that has failed cannot show what the sources send it.
     heard = evidence.covariance.diagonal(0, 1, 2).real
     sent = (squared_magnitude(columns) * powers[:, None]).sum(2)
-    columns = columns * (2 * heard / sent.clamp(min=1e-200)).clamp(max=1).sqrt()[..., None]
+    columns = columns * (2 * heard / sent.clamp(min=1e-30)).clamp(max=1).sqrt()[..., None]
     powers = powers * state.kept
     # Anything can hide in a diffuse field, so it may explain only so much.
     level = state.level.double().exp().minimum(_MOST_DIFFUSE * sent.sum(1, keepdim=True))
