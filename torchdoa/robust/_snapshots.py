@@ -99,7 +99,9 @@ def _whitened(segment: np.ndarray, sums: Moments) -> tuple[np.ndarray, np.ndarra
     levels, vectors = np.linalg.eigh(square - np.outer(mean, mean.conj()))
     kept = levels > 1e-12 * square.trace().real
     rows = (vectors[:, kept] / np.sqrt(levels[kept])).conj().T
-    return levels[kept], rows @ segment - (rows @ mean)[:, None]
+    white = rows @ segment
+    white -= (rows @ mean)[:, None]
+    return levels[kept], white
 
 
 def _oversampling(white: np.ndarray) -> float:
@@ -109,7 +111,7 @@ def _oversampling(white: np.ndarray) -> float:
     median over pairs passes over narrowband sources in white noise.
     """
     white = white[:_CHANNELS]
-    length, lagged = white.shape[1], np.vdot(white[:, :-1], white[:, 1:])
+    length, lagged = white.shape[1], sum(np.vdot(row[:-1], row[1:]) for row in white)
     if abs(lagged) * math.sqrt(white.size) < _SIGNIFICANT / 2 * np.vdot(white, white).real:
         return 1.0  # A filter would make each snapshot resemble the next.
     spectra = np.square(np.abs(np.fft.fft(white)))
