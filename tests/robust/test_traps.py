@@ -221,3 +221,10 @@ def test_noise_on_a_very_long_line_is_reliably_nothing():
     array = td.ULA(3000)
     found = td.estimate(td.simulate(array, [], snapshots=1, snr_db=0, batch=20, seed=0).data, array)
     assert share((found.count == 0) & found.reliable) >= 0.9
+
+
+def test_a_diffuse_field_on_a_small_ring_is_not_taken_for_a_crowd():
+    array, faults = td.UCA(5, 0.35), td.Faults(diffuse=1)
+    scene = {"snapshots": 200, "snr_db": 10, "fluctuating": True, "batch": 80, "seed": 0}
+    found = td.estimate(td.simulate(array, [70.0], faults=faults, **scene).data, array)
+    assert share((found.count == 1) & found.reliable) >= 0.97

@@ -171,6 +171,8 @@ def _search_stands(case: _Case, findings: Findings) -> bool:
         findings.sources.noise_power[case.row],
     )
     is_crowd = powers.min() > max(STRONG * powers.max(), _LOUD * noise)
+    # Sources on all but one sensor fit any field, so they only replace a fit that is in doubt.
+    is_crowd &= count < len(fit.errors) - 1 or bool(case.doubts)
     is_sound = not (fit.scales.any() or fit.free_axis) and could_be_pairs(fit)
     return is_sound or (is_crowd and fit.has_field)
 
